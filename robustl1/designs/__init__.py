@@ -1,0 +1,1 @@
+"""The designs: each states a problem, solves it, and verifies the answer."""

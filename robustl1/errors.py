@@ -1,0 +1,65 @@
+"""The exceptions and the warning of the toolbox."""
+
+
+class RobustL1Error(Exception):
+    """Base of every error that robustl1 raises.
+
+    Examples
+    --------
+    >>> try:
+    ...     rl.l1norm("not a system")
+    ... except rl.RobustL1Error as error:
+    ...     print(type(error).__name__)
+    PlantError
+    """
+
+
+class PlantError(RobustL1Error, ValueError):
+    """A system, weight or partition cannot be used as given.
+
+    Examples
+    --------
+    >>> issubclass(rl.PlantError, ValueError)
+    True
+    """
+
+
+class OptionError(RobustL1Error, ValueError):
+    """An argument has a value that makes no sense, or asks for too large a problem.
+
+    Examples
+    --------
+    >>> issubclass(rl.OptionError, ValueError)
+    True
+    """
+
+
+class InfeasibleError(RobustL1Error, ValueError):
+    """No controller of the requested kind meets the requested limits.
+
+    Examples
+    --------
+    >>> issubclass(rl.InfeasibleError, ValueError)
+    True
+    """
+
+
+class SolverError(RobustL1Error, RuntimeError):
+    """A numerical solver is missing or unlicensed, or gave no usable answer.
+
+    Examples
+    --------
+    >>> issubclass(rl.SolverError, RuntimeError)
+    True
+    """
+
+
+class RobustL1Warning(UserWarning):
+    """A result was returned, but it is not all that was asked for.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", rl.RobustL1Warning)
+    """

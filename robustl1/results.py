@@ -1,0 +1,221 @@
+"""The one result type that every design returns, or extends."""
+
+import html
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal
+
+import control as ct
+
+from robustl1.plots import loop as loop_plots
+from robustl1.runtime import options
+from robustl1.runtime.search import Progress, Search, Status, relative_gap
+from robustl1.systems.generalized import GeneralizedPlant, PackedSystem
+from robustl1.systems.plant import Plant
+from robustl1.systems.realization import Realization
+
+BoundScope = Literal["all", "q_bound", "order"]
+Plotter = Callable[[Any], ct.ControlPlot]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Info:
+    """How a result was found.
+
+    Attributes
+    ----------
+    method, solver : str
+        The algorithm, and the numerical solver under it.
+    seconds : float
+        The duration of ``solve``.
+    tol : float
+        The gap that was asked for.
+    floor : float
+        A ``gamma`` this small counts as an optimum of zero.
+    iterations : int
+        Steps of the algorithm.
+    history : tuple of (seconds, lower_bound, upper_bound)
+        Both bounds, each time that one improved.
+    program_value : float or None
+        The optimum of the finite program, where one was solved. It is not a verified gain.
+    taps, horizon : int or None
+        The number of coefficients of Q and of loop samples in the last program.
+    q_bound : float or None
+        The bound on the l1 norm of Q, if there is one.
+    notes : tuple of str
+        What else a reader of the result should know.
+
+    Examples
+    --------
+    >>> info = rl.L1Design(rl.examples.multiblock()).solve().info
+    >>> info.history[-1].upper_bound < info.history[0].upper_bound
+    True
+    """
+
+    method: str
+    solver: str
+    seconds: float
+    tol: float
+    floor: float = 0.0
+    iterations: int = 0
+    history: tuple[Progress, ...] = ()
+    program_value: float | None = None
+    taps: int | None = None
+    horizon: int | None = None
+    q_bound: float | None = None
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Result:
+    """A verified design. It unpacks in MATLAB's order, as ``K, CL, gamma, info``.
+
+    Attributes
+    ----------
+    controller : StateSpace
+        ``K`` in ``u = K y``, with the plant's time base and signal names.
+    closed_loop : StateSpace
+        ``plant.lft(controller)``, which is internally stable.
+    plant : GeneralizedPlant
+        The plant of the design, after any sampling.
+    gamma : float
+        The objective, measured over infinite time on ``closed_loop`` and rounded up.
+    lower_bound : float
+        No controller within ``bound_scope`` does better. It is 0 where nothing is proved.
+    bound_scope : {"all", "q_bound", "order"}
+        Every stabilizing linear controller, those with Q within ``info.q_bound``, or those of
+        the requested order or family.
+    status : {"optimal", "time_limit", "stalled", "interrupted", "feasible"}
+        ``"optimal"`` only if ``gap <= tol``. ``"feasible"`` if a fixed-size or local method
+        ran to its end.
+    info : Info
+        The details of the search.
+
+    Examples
+    --------
+    >>> result = rl.L1Design(rl.examples.multiblock()).solve()
+    >>> K, CL, gamma, info = result
+    >>> result.status, result.lower_bound <= 71.1147 <= gamma
+    ('optimal', True)
+    """
+
+    #: The heading of the summary, and what ``gamma`` is.
+    _title: ClassVar[str] = "Design"
+    _objective: ClassVar[str] = "objective"
+
+    controller: ct.StateSpace
+    closed_loop: ct.StateSpace
+    plant: GeneralizedPlant
+    gamma: float
+    lower_bound: float
+    bound_scope: BoundScope
+    status: Status
+    info: Info
+
+    @property
+    def gap(self) -> float:
+        """``1 - lower_bound / gamma``, or 0 if ``gamma`` is below ``info.floor``."""
+        return relative_gap(self.lower_bound, self.gamma, self.info.floor)
+
+    def plot(self, kind: str | None = None, *, ax: Any = None) -> ct.ControlPlot:
+        """Draw the result, without calling ``show``.
+
+        Parameters
+        ----------
+        kind : str, optional
+            ``"impulse"``, ``"worst_case"``, ``"frequency"``, ``"convergence"``, or one that the
+            design adds. The default is the picture that suits the design.
+        ax : matplotlib Axes or array of them, optional
+            Where to draw. By default, in a new figure.
+
+        Returns
+        -------
+        control.ControlPlot
+
+        Examples
+        --------
+        >>> result = rl.L1Design(rl.examples.multiblock()).solve()
+        >>> result.plot("worst_case").axes.shape
+        (2, 1)
+        """
+        plots = self._plots()
+        return plots[options.choice("kind", kind or next(iter(plots)), plots)](ax)
+
+    def _plots(self) -> dict[str, Plotter]:
+        """The pictures by name; the first is the default."""
+        return {
+            "impulse": lambda ax: loop_plots.impulse_plot(self.closed_loop, ax),
+            "worst_case": lambda ax: loop_plots.worst_case_plot(self.closed_loop, ax),
+            "frequency": lambda ax: loop_plots.frequency_plot(self.closed_loop, ax),
+            "convergence": lambda ax: loop_plots.convergence_plot(self.info.history, ax),
+        }
+
+    def _details(self) -> list[tuple[str, str]]:
+        """Rows that a design adds to the summary."""
+        return []
+
+    def _summary(self) -> list[tuple[str, str]]:
+        scope = {
+            "all": "for all controllers",
+            "q_bound": f"for controllers with |Q|_1 <= {self.info.q_bound or 0:.4g}",
+            "order": "for controllers of this order or family",
+        }[self.bound_scope]
+        proved = self.lower_bound > 0 or self.gap == 0
+        bound = f"{self.lower_bound:.6g} {scope} (gap {self.gap:.2%})"
+        return [
+            ("gamma", f"{self.gamma:.6g} ({self._objective})"),
+            ("lower bound", bound if proved else "none proved"),
+            *self._details(),
+            ("controller", f"order {self.controller.nstates}"),
+            ("solved in", f"{self.info.seconds:.2f} s ({self.info.method})"),
+            *(("note", note) for note in self.info.notes),
+        ]
+
+    def __repr__(self) -> str:
+        rows = self._summary()
+        width = max(len(name) for name, _ in rows)
+        lines = (f"  {name:<{width}}  {text}" for name, text in rows)
+        return "\n".join([f"{self._title}: {self.status}", *lines])
+
+    def _repr_html_(self) -> str:
+        cell = '<{0} style="text-align: left">{1}</{0}>'.format
+        rows = "".join(
+            f"<tr>{cell('th', html.escape(name))}{cell('td', html.escape(text))}</tr>"
+            for name, text in self._summary()
+        )
+        return f"<table><caption><b>{self._title}</b>: {self.status}</caption>{rows}</table>"
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.controller, self.closed_loop, self.gamma, self.info))
+
+    def __getitem__(self, index: int | slice) -> Any:
+        return tuple(self)[index]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            name: PackedSystem(value) if type(value) is ct.StateSpace else value
+            for name, value in vars(self).items()
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for name, value in state.items():
+            vars(self)[name] = value.unpack() if isinstance(value, PackedSystem) else value
+
+
+def search_fields(search: Search) -> dict[str, Any]:
+    """The fields of `Info` that a finished search knows."""
+    return {
+        "seconds": search.elapsed,
+        "tol": search.tol,
+        "floor": search.floor,
+        "history": tuple(search.history),
+    }
+
+
+def loop_fields(plant: Plant, K: Realization) -> dict[str, Any]:
+    """The systems of a `Result`, for a controller that `Plant.close` has accepted."""
+    return {
+        "controller": plant.controller_statespace(K),
+        "closed_loop": plant.loop_statespace(plant.system.lft(K)),
+        "plant": plant.generalized(),
+    }

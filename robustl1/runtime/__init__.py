@@ -1,0 +1,1 @@
+"""What every call needs, whatever it computes: option checks, the clock, and workers."""

@@ -1,0 +1,50 @@
+"""Seeds and workers, arranged so that a result never depends on the number of workers."""
+
+import numbers
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeVar
+
+import numpy as np
+
+from robustl1.errors import OptionError
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+Seed = int | np.random.Generator | np.random.SeedSequence | None
+
+
+def generator(seed: Seed) -> np.random.Generator:
+    """Check ``seed``. Give each piece of work its own stream with ``generator(seed).spawn(n)``."""
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise OptionError(
+            f"seed must be None, a non-negative integer or a numpy Generator, not {seed!r}."
+        ) from None
+
+
+def check_jobs(n_jobs: int | None) -> int | None:
+    """Check ``n_jobs`` as joblib reads it."""
+    whole = isinstance(n_jobs, numbers.Integral) and not isinstance(n_jobs, bool)
+    if n_jobs is not None and (not whole or n_jobs == 0):
+        raise OptionError(
+            f"n_jobs must be None, a number of workers, or -1 for every core, not {n_jobs!r}."
+        )
+    return n_jobs
+
+
+def parallel_map(
+    function: Callable[[Item], Value], items: Iterable[Item], n_jobs: int | None
+) -> Iterator[Value]:
+    """Yield ``function(item)`` in order, on the active joblib backend (Dask included)."""
+    import joblib
+
+    workers = joblib.effective_n_jobs(check_jobs(n_jobs))
+    if workers == 1:
+        yield from map(function, items)
+        return
+    # One round at a time, so that a caller who stops early leaves no work running.
+    pending = list(items)
+    with joblib.Parallel(n_jobs=n_jobs) as pool:
+        for start in range(0, len(pending), workers):
+            yield from pool(map(joblib.delayed(function), pending[start : start + workers]))

@@ -1,0 +1,1 @@
+"""Optimization on arrays. Nothing here knows python-control."""

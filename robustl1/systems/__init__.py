@@ -1,0 +1,1 @@
+"""Checking and partitioning a plant, realizations, and parameterizations of controllers."""

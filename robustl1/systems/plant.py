@@ -1,0 +1,189 @@
+"""The one plant check that every design goes through, and the checked plant that it returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from robustl1.errors import PlantError
+from robustl1.runtime import options
+from robustl1.systems.channels import signal_names
+from robustl1.systems.convert import (
+    TimeBase,
+    describe_time_base,
+    is_discrete,
+    to_statespace,
+    zero_order_hold,
+)
+from robustl1.systems.generalized import GeneralizedPlant, Partition, partition
+from robustl1.systems.modes import unstabilizable_mode
+from robustl1.systems.realization import Array, Realization
+
+#: Size limits of a plant: its states, and the entries of its transfer matrix.
+MAX_STATES = 1000
+MAX_CHANNELS = 40_000
+
+
+@dataclass(frozen=True, eq=False)
+class Plant:
+    """A checked generalized plant as arrays, in the user's state coordinates."""
+
+    system: Realization
+    nmeas: int
+    ncon: int
+    dt: TimeBase
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    states: tuple[str, ...]
+
+    @property
+    def discrete(self) -> bool:
+        """Whether time is discrete."""
+        return bool(self.dt)
+
+    @property
+    def nw(self) -> int:
+        """The number of disturbances."""
+        return self.system.shape[1] - self.ncon
+
+    @property
+    def nz(self) -> int:
+        """The number of errors."""
+        return self.system.shape[0] - self.nmeas
+
+    @property
+    def w_names(self) -> tuple[str, ...]:
+        """The names of the disturbances."""
+        return self.inputs[: self.nw]
+
+    @property
+    def z_names(self) -> tuple[str, ...]:
+        """The names of the errors."""
+        return self.outputs[: self.nz]
+
+    @property
+    def matrices(self) -> tuple[Array, ...]:
+        """``A, B1, B2, C1, C2, D11, D12, D21, D22``."""
+        s, nz, nw = self.system, self.nz, self.nw
+        feedthrough = s.D[:nz, :nw], s.D[:nz, nw:], s.D[nz:, :nw], s.D[nz:, nw:]
+        return s.A, s.B[:, :nw], s.B[:, nw:], s.C[:nz], s.C[nz:], *feedthrough
+
+    @property
+    def P22(self) -> Realization:
+        """The map from ``u`` to ``y``."""
+        return self.system.select(slice(self.nz, None), slice(self.nw, None))
+
+    def restricted(self, rows: list[int], cols: list[int]) -> Plant:
+        """The plant with only some errors and disturbances."""
+        rows = [*rows, *range(self.nz, self.nz + self.nmeas)]
+        cols = [*cols, *range(self.nw, self.nw + self.ncon)]
+        return replace(
+            self,
+            system=self.system.select(rows, cols),
+            inputs=tuple(self.inputs[j] for j in cols),
+            outputs=tuple(self.outputs[i] for i in rows),
+        )
+
+    def close(self, K: Realization) -> Realization | None:
+        """The loop with ``u = K y``, or ``None`` unless it is well posed and internally stable."""
+        try:
+            with np.errstate(all="ignore"):
+                loop = self.system.lft(K)
+            return loop if loop.is_stable(self.discrete) else None
+        except np.linalg.LinAlgError:
+            return None
+
+    def controller_statespace(self, K: Realization) -> ct.StateSpace:
+        """A controller with the plant's time base and signal names."""
+        return to_statespace(K, self.dt, self.outputs[self.nz :], self.inputs[self.nw :])
+
+    def loop_statespace(self, loop: Realization) -> ct.StateSpace:
+        """A closed loop with the plant's time base and signal names."""
+        return to_statespace(loop, self.dt, self.w_names, self.z_names)
+
+    def generalized(self) -> GeneralizedPlant:
+        """The plant as users see it."""
+        system = to_statespace(self.system, self.dt, self.inputs, self.outputs, self.states)
+        return GeneralizedPlant(system, self.nmeas, self.ncon)
+
+
+def check_plant(
+    P: Any,
+    nmeas: Partition = None,
+    ncon: Partition = None,
+    *,
+    dt: float | None = None,
+    allow_continuous: bool = False,
+    check_modes: bool = True,
+    name: str = "P",
+) -> Plant:
+    """Check, partition and, with ``dt``, sample a user's plant.
+
+    ``check_modes=False`` leaves `require_stabilizable` to the caller.
+    """
+    _check_size(P, name)
+    system, ny, nu, inputs, outputs = partition(P, nmeas, ncon, name)
+    discrete = is_discrete(P, name)
+    time_base: TimeBase = P.dt
+    if dt is not None:
+        period = options.positive("dt", dt)
+        if not discrete:
+            system = zero_order_hold(system, period)
+        elif P.dt is not True and not np.isclose(P.dt, period, rtol=1e-9, atol=0):
+            raise PlantError(
+                f"{name} is already {describe_time_base(P.dt)}, but dt={period:g} was given. "
+                "Leave dt out, or pass the continuous plant."
+            )
+        time_base = period
+    elif P.dt is None:
+        time_base = 0 if allow_continuous else True
+    elif not discrete and not allow_continuous:
+        raise PlantError(
+            f"{name} is a continuous-time plant, and this design works in discrete time. "
+            "Pass dt=<sample time> to sample it by zero-order hold."
+        )
+    states = P.state_labels if isinstance(P, ct.StateSpace) else signal_names("x", system.order)
+    plant = Plant(system, ny, nu, time_base, tuple(inputs), tuple(outputs), tuple(states))
+    if check_modes:
+        require_stabilizable(plant, name)
+    return plant
+
+
+def _check_size(P: Any, name: str) -> None:
+    if isinstance(P, ct.TransferFunction):
+        states = max(len(den) - 1 for den in P.den_array.flat)
+    elif isinstance(P, ct.StateSpace):
+        states = P.nstates
+    else:
+        return
+    if states > MAX_STATES or P.ninputs * P.noutputs > MAX_CHANNELS:
+        raise PlantError(
+            f"{name} has {states} states and {P.noutputs} by {P.ninputs} channels, beyond the size "
+            f"limit of {MAX_STATES} states and {MAX_CHANNELS} channels. Reduce it first, for "
+            "example with control.balanced_reduction."
+        )
+
+
+def require_stabilizable(plant: Plant, name: str = "P") -> None:
+    """Raise `PlantError` if an unstable mode is out of reach of ``u`` or out of sight of ``y``."""
+    P22 = plant.P22
+    if plant.system.is_stable(plant.discrete):
+        return
+    for system, defect, cause, remedy in (
+        (P22, "stabilizable", "no control u reaches", "Add an actuator for it"),
+        (P22.T, "detectable", "no measurement y sees", "Measure it"),
+    ):
+        if mode := unstabilizable_mode(system, plant.discrete):
+            pole, carriers = mode
+            pole = complex(round(pole.real, 9) + 0.0, abs(round(pole.imag, 9)))
+            where = f"{pole.real:.6g}" + (f" +/- {pole.imag:.6g}j" if pole.imag else "")
+            states = ", ".join(plant.states[i] for i in carriers)
+            raise PlantError(
+                f"{name} is not {defect}: {cause} the pole at {'z' if plant.discrete else 's'} = "
+                f"{where}, carried by state {states}, so no controller stabilizes the loop. "
+                f"{remedy}, remove it if it is a duplicate or irrelevant (control.minreal), or, "
+                "if it belongs to a weight, move it slightly into the stable region."
+            )

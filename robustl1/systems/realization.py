@@ -1,0 +1,233 @@
+"""State-space algebra on plain arrays.
+
+A sequence of matrices has the shape ``(outputs, inputs, samples)`` throughout the toolbox.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.linalg as sla
+from numpy.typing import ArrayLike, NDArray
+from scipy.linalg import lapack
+
+Array = NDArray[Any]
+
+# A pole this close to the stability boundary cannot be told from one on it.
+_MARGIN = 1e-13
+
+
+@dataclass(frozen=True, eq=False)
+class Realization:
+    """The matrices of a linear system, without a time base. They are never changed in place."""
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+
+    @staticmethod
+    def static(gain: ArrayLike) -> Realization:
+        """A system without states."""
+        D = np.atleast_2d(np.asarray(gain, dtype=float))
+        return Realization(np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((len(D), 0)), D)
+
+    @staticmethod
+    def fir(taps: Array) -> Realization:
+        """The shift register whose impulse response is ``taps``, on the narrower side."""
+        outputs, inputs, length = taps.shape
+        if outputs < inputs:
+            return Realization.fir(taps.transpose(1, 0, 2)).T
+        order = inputs * (length - 1)
+        C = taps[:, :, 1:].transpose(0, 2, 1).reshape(outputs, order)
+        return Realization(np.eye(order, k=-inputs), np.eye(order, inputs), C, taps[:, :, 0])
+
+    @staticmethod
+    def diagonal(*parts: Realization) -> Realization:
+        """Independent systems side by side."""
+        return Realization(*(sla.block_diag(*(getattr(p, m) for p in parts)) for m in "ABCD"))
+
+    @property
+    def order(self) -> int:
+        """The number of states."""
+        return len(self.A)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of outputs and inputs."""
+        return self.D.shape[0], self.D.shape[1]
+
+    @property
+    def T(self) -> Realization:
+        """The transposed system."""
+        return Realization(self.A.T, self.C.T, self.B.T, self.D.T)
+
+    def select(self, rows: Any = slice(None), cols: Any = slice(None)) -> Realization:
+        """The subsystem of some outputs and inputs, each a slice or a list of indices."""
+        return Realization(self.A, self.B[:, cols], self.C[rows], self.D[rows][:, cols])
+
+    def scaled(self, rows: ArrayLike = 1.0, cols: ArrayLike = 1.0) -> Realization:
+        """The system ``diag(rows) @ self @ diag(cols)``."""
+        left, right = np.reshape(rows, (-1, 1)), np.reshape(cols, (1, -1))
+        return Realization(self.A, self.B * right, left * self.C, left * self.D * right)
+
+    def __matmul__(self, first: Realization) -> Realization:
+        n = self.order
+        A = np.zeros((n + first.order,) * 2)
+        A[:n, :n], A[:n, n:], A[n:, n:] = self.A, self.B @ first.C, first.A
+        B = np.vstack([self.B @ first.D, first.B])
+        return Realization(A, B, np.hstack([self.C, self.D @ first.C]), self.D @ first.D)
+
+    def __add__(self, other: Realization) -> Realization:
+        A = sla.block_diag(self.A, other.A)
+        B, C = np.vstack([self.B, other.B]), np.hstack([self.C, other.C])
+        return Realization(A, B, C, self.D + other.D)
+
+    def __neg__(self) -> Realization:
+        return Realization(self.A, self.B, -self.C, -self.D)
+
+    def __sub__(self, other: Realization) -> Realization:
+        return self + -other
+
+    def inverse(self) -> Realization:
+        """The inverse of a system with square, invertible ``D``."""
+        D = np.linalg.inv(self.D)
+        return Realization(self.A - self.B @ D @ self.C, self.B @ D, -D @ self.C, D)
+
+    def lft(self, K: Realization) -> Realization:
+        """Close ``u = K y`` around the last inputs and outputs. The states are ``[self, K]``.
+
+        Raises `numpy.linalg.LinAlgError` if the loop is not well posed.
+        """
+        ncon, nmeas = K.shape
+        nz, nw, n = self.shape[0] - nmeas, self.shape[1] - ncon, self.order
+        order = n + K.order
+        D22 = self.D[nz:, nw:]
+        # y and u as functions of [x, x_K, w]
+        y = np.hstack([self.C[nz:], np.zeros((nmeas, K.order)), self.D[nz:, :nw]])
+        u = K.D @ y
+        u[:, n:order] = K.C
+        if D22.any():
+            u = np.linalg.solve(np.eye(ncon) - K.D @ D22, u)
+            y += D22 @ u
+        top, middle, bottom = self.B[:, nw:] @ u, K.B @ y, self.D[:nz, nw:] @ u
+        top[:, :n] += self.A
+        top[:, order:] += self.B[:, :nw]
+        middle[:, n:order] += K.A
+        bottom[:, :n] += self.C[:nz]
+        bottom[:, order:] += self.D[:nz, :nw]
+        AB = np.vstack([top, middle])
+        return Realization(AB[:, :order], AB[:, order:], bottom[:, :order], bottom[:, order:])
+
+    def rescaled_states(self, scale: Array) -> Realization:
+        """The same system in the states ``x / scale``."""
+        column = scale[:, None]
+        return Realization(self.A * scale / column, self.B / column, self.C * scale, self.D)
+
+    def state_scales(self) -> Array:
+        """Powers of two that even out the rows and columns of ``[[A, B], [C, 0]]``."""
+        n = self.order
+        if n == 0:
+            return np.ones(0)
+        M = np.zeros((n + 1, n + 1))
+        M[:n, :n] = np.abs(self.A)
+        M[:n, n] = np.abs(self.B).max(axis=1, initial=0.0)
+        M[n, :n] = np.abs(self.C).max(axis=0, initial=0.0)
+        np.fill_diagonal(M, 0.0)
+        scale = lapack.dgebal(M, scale=1, permute=0)[3]
+        return scale[:n] / scale[n]
+
+    def equilibrated(self) -> Realization:
+        """The same system, exactly, with well-scaled states."""
+        return self.rescaled_states(self.state_scales())
+
+    @cached_property
+    def _schur(self) -> tuple[Realization, NDArray[np.complex128]]:
+        if self.order == 0:
+            return self, np.zeros(0, dtype=complex)
+        even = self.rescaled_states(lapack.dgebal(self.A, scale=1, permute=0)[3])
+        A, _, real, imaginary, Z, _, failed = lapack.dgees(lambda re, im: None, even.A)
+        if failed:
+            raise np.linalg.LinAlgError("The Schur decomposition did not converge.")
+        return Realization(A, Z.T @ even.B, even.C @ Z, self.D), real + 1j * imaginary
+
+    @property
+    def triangular(self) -> Realization:
+        """The same system in real Schur form, where high powers of ``A`` stay accurate."""
+        return self._schur[0]
+
+    @property
+    def poles(self) -> NDArray[np.complex128]:
+        """The eigenvalues of ``A``."""
+        return self._schur[1]
+
+    @property
+    def radius(self) -> float:
+        """The spectral radius of ``A``."""
+        return float(np.abs(self.poles).max(initial=0.0))
+
+    def is_stable(self, discrete: bool = True) -> bool:
+        """Whether every mode, hidden or not, decays."""
+        if not all(np.isfinite(M).all() for M in (self.A, self.B, self.C, self.D)):
+            return False
+        if discrete:
+            return self.radius < 1 - _MARGIN
+        return bool(np.all(self.poles.real < -0.1 * _MARGIN * self.radius))
+
+    def impulse(self, length: int) -> Array:
+        """The first Markov parameters ``D, CB, CAB, ...``."""
+        outputs, inputs = self.shape
+        response = np.zeros((outputs, inputs, length))
+        response[:, :, :1] = self.D[:, :, None]
+        if self.order == 0 or length <= 1:
+            return response
+        # C A^(i + m j) B is one product of two stacks of about sqrt(length) blocks each.
+        system = self.triangular
+        near, power = krylov_rows(system.A, system.C, int(np.sqrt(length)))
+        m = len(near) // outputs
+        far, _ = krylov_rows(power.T, system.B.T, -(-(length - 1) // m))
+        far = far[: -(-(length - 1) // m) * inputs]
+        blocks = (far @ near.T).reshape(-1, inputs, m, outputs).transpose(3, 1, 0, 2)
+        response[:, :, 1:] = blocks.reshape(outputs, inputs, -1)[:, :, : length - 1]
+        return response
+
+    def evaluate(self, points: ArrayLike) -> NDArray[np.complex128]:
+        """The transfer matrix at complex points, with the shape ``(points, outputs, inputs)``."""
+        z = np.atleast_1d(np.asarray(points, dtype=complex))
+        values = np.empty((len(z), *self.shape), dtype=complex)
+        values[:] = self.D
+        n = self.order
+        if n == 0:
+            return values
+        system = self.triangular
+        A, Z = sla.rsf2csf(system.A, np.eye(n))
+        B, C = Z.conj().T @ system.B, system.C @ Z
+        step = max(1, 2_000_000 // max(1, B.size))
+        for start in range(0, len(z), step):
+            some = z[start : start + step]
+            X = np.empty((n, len(some), B.shape[1]), dtype=complex)
+            flat = X.reshape(n, -1)
+            for i in range(n - 1, -1, -1):
+                known = (A[i, i + 1 :] @ flat[i + 1 :]).reshape(X.shape[1:])
+                X[i] = (B[i] + known) / (some - A[i, i])[:, None]
+            values[start : start + step] += np.tensordot(C, X, 1).transpose(1, 0, 2)
+        return values
+
+
+def krylov_rows(A: Array, C: Array, blocks: int) -> tuple[Array, Array]:
+    """Return ``[C; CA; ...; CA^(m-1)]`` and ``A^m``, for the least power of two ``m >= blocks``."""
+    rows, power, m = C, A, 1
+    while m < blocks:
+        rows = np.vstack([rows, rows @ power])
+        power = flush(power @ power)
+        m *= 2
+    return rows, power
+
+
+def flush(M: Array) -> Array:
+    """Zero, in place, entries whose products would be subnormal and so very slow."""
+    M[np.abs(M) < 1e-140] = 0.0
+    return M
