@@ -1,0 +1,104 @@
+import pickle
+from dataclasses import dataclass
+
+import control as ct
+import numpy as np
+import pytest
+from reference import plain_impulse, plain_l1, radius, random_plant
+
+import robustl1 as rl
+from robustl1.analysis.l1 import peak_gain
+from robustl1.designs.reduction import ReducibleResult
+from robustl1.designs.reduction.guide import Guide, PeakCost
+from robustl1.results import loop_fields
+from robustl1.solvers.sampling import sample_response
+from robustl1.systems.convert import realize
+from robustl1.systems.plant import check_plant
+from robustl1.systems.realization import Realization
+
+
+def lqg_result(P, nmeas=1, ncon=1, kind=ReducibleResult, **fields):
+    """A result that no design of the toolbox had a part in."""
+    plant = check_plant(P, nmeas, ncon)
+    A, _, B, _, C, _, _, _, D = plant.matrices
+    F = ct.dlqr(A, B, np.eye(len(A)), np.eye(ncon))[0]
+    L = ct.dlqr(A.T, C.T, np.eye(len(A)), np.eye(nmeas))[0].T
+    K = Realization(A - B @ F - L @ C + L @ D @ F, L, -F, np.zeros((ncon, nmeas)))
+    fields = {"gamma": peak_gain(plant.close(K)), "lower_bound": 0, "bound_scope": "all"} | fields
+    info = rl.Info(method="lqg", solver="", seconds=0, tol=0.01)
+    return kind(**loop_fields(plant, K), status="feasible", info=info, **fields)
+
+
+def check(small, P):
+    loop = ct.ss(P).lft(small.controller, small.controller.noutputs, small.controller.ninputs)
+    assert radius(loop) < 1
+    assert plain_l1(loop) <= small.gamma <= plain_l1(loop) * (1 + 1e-6)
+    assert small.lower_bound <= small.gamma
+
+
+def slow_loop(seed, pole_radius):
+    return realize(random_plant(seed, n=4, nz=1, nw=2, pole_radius=pole_radius))
+
+
+@pytest.mark.parametrize("dense", [4, 5, 9])
+def test_samples_are_those_of_the_plain_recursion(dense):
+    loop = slow_loop(0, 0.98)
+    samples, _ = sample_response(loop, dense, 20)
+    plain = plain_impulse(loop, samples.times.max() + 1)
+    assert samples.values == pytest.approx(plain[:, :, samples.times], abs=1e-10)
+    assert PeakCost()(samples, 1e-3).value == pytest.approx(abs(plain).sum((1, 2)).max(), rel=0.1)
+
+
+@pytest.mark.parametrize("budgets", [None, 7.5])
+@pytest.mark.parametrize("pole_radius", [0.3, 0.99])
+def test_adjoint_gradient_matches_differences(pole_radius, budgets):
+    loop = slow_loop(1, pole_radius)
+    M = np.block([[loop.A, loop.B], [loop.C, loop.D]])
+    guide = Guide((PeakCost([[1, 2, 0.5]], budgets),), (((PeakCost([[1], [0]]),), 3.0),))
+
+    def cost(M):
+        moved = Realization(M[:4, :4], M[:4, 4:], M[4:, :4], M[4:, 4:])
+        samples, adjoint = sample_response(moved, 5, 20)
+        estimate = guide(samples, 0.05, 10.0)
+        return estimate.smooth, adjoint(estimate.slopes)
+
+    step = 1e-8 * np.random.default_rng(0).standard_normal(M.shape)
+    difference = (cost(M + step)[0] - cost(M - step)[0]) / 2
+    assert np.sum(cost(M)[1] * step) == pytest.approx(difference, rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_tol_is_kept_on_unstable_plants_with_feedthrough(seed):
+    P = random_plant(seed, n=6, nmeas=2, ncon=1 + seed % 2, pole_radius=1.1, d22=True)
+    result = lqg_result(P, 2, 1 + seed % 2)
+    small = result.reduce(tol=0.05)
+    check(small, P)
+    assert small.gamma <= 1.05 * result.gamma
+    assert small.controller.nstates < 6
+    assert pickle.loads(pickle.dumps(small)).gamma == small.gamma
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Limited(ReducibleResult):
+    limit: float
+    second: float = 0.0
+
+    def _measure(self, plant, K, loop):
+        return peak_gain(loop.select([0])) if peak_gain(loop.select([1])) <= self.limit else np.inf
+
+    def _rebuilt(self, plant, K, loop):
+        return {"second": peak_gain(loop.select([1]))}
+
+    def _guide(self):
+        return Guide((PeakCost([[1], [0]]),), (((PeakCost([[0], [1]]),), self.limit),))
+
+
+def test_hooks_keep_a_limit_and_rebuild_fields():
+    P = random_plant(3, n=5)
+    loop = lqg_result(P).closed_loop
+    result = lqg_result(P, kind=Limited, limit=plain_l1(loop[1, :]), gamma=plain_l1(loop[0, :]))
+    small = result.reduce(order=2)
+    assert small.controller.nstates == 2
+    assert small.second == pytest.approx(plain_l1(small.closed_loop[1, :]))
+    assert small.second <= result.limit
+    assert small.gamma == pytest.approx(plain_l1(small.closed_loop[0, :]))
