@@ -1,3 +1,7 @@
-"""Under construction."""
+"""Robust l1 analysis and globally optimal synthesis (Khammash, Salapaka and Van Voorhis)."""
 
-__all__: list[str] = []
+from robustl1.analysis.perturbation import Perturbation
+from robustl1.analysis.robustness import Robustness, robustness
+from robustl1.systems.uncertain import uncertain_plant
+
+__all__ = ["Perturbation", "Robustness", "robustness", "uncertain_plant"]

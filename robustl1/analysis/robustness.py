@@ -1,0 +1,224 @@
+"""How a given loop stands up to structured time-varying or nonlinear uncertainty."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from robustl1.analysis import perron, perturbation
+from robustl1.analysis.l1 import channel_norms
+from robustl1.analysis.perron import Layout
+from robustl1.analysis.perturbation import Perturbation
+from robustl1.errors import OptionError, PlantError
+from robustl1.runtime import options
+from robustl1.systems.blocks import Block, RealParameter, Structure, check_blocks
+from robustl1.systems.convert import is_discrete, realize, to_statespace
+from robustl1.systems.generalized import PackedSystem
+from robustl1.systems.realization import Array, Realization
+
+CONSERVATIVE = "real parameters are covered conservatively, as independent time-varying blocks"
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Robustness:
+    """What `robustness` found. Norms and gains are rounded up, and the margin down.
+
+    Attributes
+    ----------
+    blocks : tuple
+        The blocks, as checked.
+    channel_norms : ndarray
+        The l1 norm of every channel of the loop.
+    block_norms : ndarray
+        The square matrix that decides robustness: the critical row of each block, with the
+        norms added over the inputs of each block. For scalar blocks it is ``channel_norms``.
+    spectral_radius : float
+        The spectral radius of ``block_norms``. It is below 1 exactly if the loop is robustly
+        stable and the worst-case gain, if there is a performance block, is below 1.
+    scalings : ndarray
+        One positive ``d`` a block, the last being 1, with ``|D^-1 loop D|_1 = spectral_radius``.
+        A repeated real parameter has one a repeat.
+    stability_margin : float
+        The loop is stable for all uncertainty of smaller gain, and for no larger one.
+    nominal_gain, worst_case_gain : float or None
+        The peak gain of the performance block without uncertainty, and its supremum over the
+        uncertainty: ``inf`` without robust stability. ``None`` without a performance block.
+    exact : bool
+        False if a `RealParameter` was covered conservatively. A passed test is then still a
+        guarantee, but a failed one proves nothing.
+
+    Examples
+    --------
+    >>> report = rl.robustness([[0.5, 1.0], [0.2, 0.1]], [1, rl.PerformanceBlock()])
+    >>> round(report.stability_margin, 6), round(report.worst_case_gain, 6)
+    (2.0, 0.5)
+    """
+
+    blocks: tuple[Block, ...]
+    channel_norms: Array
+    block_norms: Array
+    spectral_radius: float
+    scalings: Array
+    stability_margin: float
+    nominal_gain: float | None
+    worst_case_gain: float | None
+    exact: bool
+    _layout: Layout
+    _loop: PackedSystem
+
+    @property
+    def robustly_stable(self) -> bool:
+        """Whether the loop is stable for all uncertainty of gain at most 1."""
+        return self.stability_margin > 1
+
+    def perturbation(self, *, size: float = 1.0) -> Perturbation:
+        """Construct the worst perturbation of a given gain, ready to be simulated.
+
+        Above the stability margin it destabilizes the loop. Below, it drives the errors of the
+        performance block to their worst-case gain.
+
+        Parameters
+        ----------
+        size : float
+            Its peak gain.
+
+        Returns
+        -------
+        Perturbation
+
+        Raises
+        ------
+        OptionError
+            If no perturbation of this size destabilizes, and there is no performance block.
+        PlantError
+            If the loop is continuous, or unstable without any perturbation.
+
+        Examples
+        --------
+        >>> report = rl.robustness([[0.5, 1.0], [0.2, 0.1]], [1, rl.PerformanceBlock()])
+        >>> round(float(abs(report.perturbation().simulate(40).outputs[1]).max()), 6)
+        0.5
+        >>> report.perturbation(size=2.1).destabilizing
+        True
+        """
+        size, layout, loop = options.positive("size", size), self._layout, self._loop
+        if self.stability_margin == 0:
+            raise PlantError("loop is unstable without any perturbation. Stabilize it first.")
+        if loop.system.order and not loop.dt:
+            raise PlantError(
+                "loop is continuous, and perturbations are constructed in discrete time. "
+                "Analyze loop.sample(dt) instead."
+            )
+        R = layout.row_norms(self.channel_norms)
+        if size > (1 + 1e-7) * self.stability_margin:
+            rows = perron.stability_radius(R, layout)[1]
+            return perturbation.destabilizing(loop, layout, R, rows, size)
+        if layout.performance is None or size >= self.stability_margin:
+            raise OptionError(
+                f"No perturbation of size={size:g} makes the loop diverge: its stability margin "
+                f"is {self.stability_margin:.6g}. Pass a size above the margin."
+            )
+        rows = perron.worst_gain(R * np.where(layout.uncertain, size, 1.0), layout)[2]
+        return perturbation.performance_limiting(loop, layout, R, rows, size)
+
+    def __repr__(self) -> str:
+        failed = "no" if self.exact or self.stability_margin == 0 else "not proved"
+        rows = {
+            "spectral radius": f"{self.spectral_radius:.6g}",
+            "scalings": describe_scalings(self.scalings),
+            "robustly stable": "yes" if self.robustly_stable else failed,
+            "stability margin": f"{self.stability_margin:.6g}",
+        }
+        if self.worst_case_gain is not None:
+            rows["worst-case gain"] = (
+                f"{self.worst_case_gain:.6g} (nominal {self.nominal_gain:.6g})"
+            )
+        if not self.exact:
+            rows["note"] = CONSERVATIVE
+        return "\n".join(["Robustness", *(f"  {name:<16}  {text}" for name, text in rows.items())])
+
+
+def describe_scalings(scalings: Array) -> str:
+    """Scalings as a summary shows them."""
+    return ", ".join(f"{d:.4g}" for d in scalings)
+
+
+def robustness(loop: Any, blocks: Sequence[Block | int]) -> Robustness:
+    """Analyze a loop against structured time-varying or nonlinear uncertainty.
+
+    Each block is any causal system of peak gain at most 1. For such uncertainty the test is exact
+    (Khammash and Pearson). A full block is judged by its rows, which is exact too, and not by its
+    norm as a whole. Real and repeated parameters are covered conservatively.
+
+    Parameters
+    ----------
+    loop : StateSpace, TransferFunction or matrix
+        The map from ``w`` to ``z`` that the blocks see, such as ``P.lft(K)``. It may be
+        discrete or continuous.
+    blocks : list of DynamicBlock, RealParameter, PerformanceBlock or int
+        They cover all inputs and outputs, in order. At most one is a `PerformanceBlock`.
+
+    Returns
+    -------
+    Robustness
+        An unstable loop has infinite norms and a margin of 0.
+
+    Raises
+    ------
+    PlantError
+        If the blocks do not match the channels.
+
+    Examples
+    --------
+    >>> P, blocks = rl.uncertain_plant(ct.tf([1], [1, -1.2], 0.1), 0.2, at_input=0.1)
+    >>> report = rl.robustness(P.lft(ct.ss([], [], [], 1.2, 0.1)), blocks)
+    >>> report.robustly_stable, round(report.stability_margin, 3), round(report.worst_case_gain, 3)
+    (True, 8.333, 0.5)
+    """
+    system, discrete = realize(loop, "loop"), is_discrete(loop, "loop")
+    structure = check_blocks(blocks, system.shape[1], system.shape[0], cover=True)
+    labels = (getattr(loop, f"{side}_labels", None) for side in ("input", "output"))
+    packed = PackedSystem(to_statespace(system, getattr(loop, "dt", None), *labels))
+    return assess(packed, structure, loop_norms(system, discrete))
+
+
+def loop_norms(system: Realization, discrete: bool = True) -> Array:
+    """Channel norms so accurate that the radius of a nearly reducible matrix can rely on them."""
+    if not system.is_stable(discrete):
+        return np.full(system.shape, math.inf)
+    norms = channel_norms(system, discrete, 1e-13 if discrete else 1e-7)
+    # An error of 1e-16 in an absent channel would move the radius of n blocks by 1e-16^(1/n).
+    links, reached = system.A != 0, system.B != 0
+    while not np.array_equal(reached, more := reached | links @ reached):
+        reached = more
+    return np.where((system.C != 0) @ reached | (system.D != 0), norms, 0.0)
+
+
+def assess(loop: PackedSystem, structure: Structure, norms: Array) -> Robustness:
+    """The report on a loop whose channel norms are known."""
+    layout = Layout.of(structure)
+    R = layout.row_norms(norms)
+    radius, scalings, rows = perron.spectral_radius(R, layout)
+    stability = perron.stability_radius(R, layout)[0] if math.isfinite(radius) else math.inf
+    nominal = worst = None
+    if layout.performance is not None:
+        nominal = float(R[layout.z == layout.performance, layout.performance].max())
+        worst = perron.worst_gain(R, layout)[0]
+    critical = R[rows]
+    for array in (norms, critical, scalings):
+        array.flags.writeable = False
+    return Robustness(
+        blocks=structure.blocks,
+        channel_norms=norms,
+        block_norms=critical,
+        spectral_radius=radius,
+        scalings=scalings,
+        stability_margin=1 / stability if stability else math.inf,
+        nominal_gain=nominal,
+        worst_case_gain=worst,
+        exact=not any(isinstance(block, RealParameter) for block in structure.blocks),
+        _layout=layout,
+        _loop=loop,
+    )
