@@ -1,3 +1,5 @@
-"""Under construction."""
+"""H-infinity and H2 synthesis by Riccati equations, in both time bases."""
 
-__all__: list[str] = []
+from robustl1.designs.hinf.synthesis import h2syn, hinfsyn, mixsyn
+
+__all__ = ["h2syn", "hinfsyn", "mixsyn"]

@@ -1,0 +1,207 @@
+"""The searches for an H-infinity and for an H2 controller. Each candidate is measured."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg as sla
+
+from robustl1.analysis.frequency import frequency_peak, h2_gain
+from robustl1.analysis.l1 import ROUND_UP
+from robustl1.designs.hinf.bounds import h2_bound, hinf_bound
+from robustl1.designs.hinf.problem import Problem, Regularization
+from robustl1.errors import SolverError
+from robustl1.runtime.search import Search
+from robustl1.systems.realization import Realization
+
+# The share of tol that is spent on staying away from the optimum, where poles run off to infinity.
+_BACK_OFF = 0.8
+# A controller pole this many times faster than every plant pole is worth an attempt to avoid it.
+_FAST = 1e3
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A stabilizing controller, its measured norm, and where it came from."""
+
+    controller: Realization
+    gain: float
+    added: Regularization
+    level: float = math.inf
+    generator: Realization | None = None
+
+
+class _Synthesis:
+    """What both searches share. ``best`` is complete whenever one is cut short."""
+
+    def __init__(self, problem: Problem, search: Search) -> None:
+        self.problem, self.search = problem, search
+        self.best: Candidate | None = None
+        self.attempts = 0
+
+    def norm(self, loop: Realization) -> float:
+        raise NotImplementedError
+
+    def measure(self, K: Realization) -> float:
+        loop = self.problem.plant.close(K)
+        with np.errstate(all="ignore"):
+            gain = math.inf if loop is None else self.norm(loop)
+        return gain if gain >= 0 else math.inf
+
+    def attempt(self, level: float, added: Regularization) -> Candidate | None:
+        """The central controller at a level, if there is one and it stabilizes the plant."""
+        if self.best is not None:
+            self.search.checkpoint()
+        self.attempts += 1
+        M = self.problem.generator(level, added)
+        if M is None:
+            return None
+        K = self.problem.central(M)
+        gain = self.measure(K)
+        return Candidate(K, gain, added, level, M) if gain < math.inf else None
+
+    def keep(self, candidate: Candidate | None) -> None:
+        if candidate and (self.best is None or candidate.gain < self.best.gain):
+            self.best = candidate
+            self.search.record(upper=candidate.gain)
+
+    def stabilize(self) -> None:
+        """Find a first controller, whatever the clock says."""
+        usual = list(self.problem.regularizations())
+        heavy = [Regularization(size, size, True) for size in (1.0, 1e-2, 1e2, 1e-4, 1e4)]
+        for added in [*usual[:2], *heavy, *usual[2::3]]:
+            self.keep(self.attempt(math.inf, added))
+            if self.best:
+                break
+        nothing = Realization.static(np.zeros((self.problem.plant.ncon, self.problem.plant.nmeas)))
+        if (gain := self.measure(nothing)) < math.inf:
+            self.keep(Candidate(nothing, gain, Regularization()))
+        if self.best is None:
+            raise SolverError(
+                "No stabilizing controller could be verified for P: an unstable mode is barely "
+                "reachable or barely visible, or the plant is very stiff. Rescale or reduce it."
+            )
+
+    def settle_floor(self) -> None:
+        """With nothing refuted, a norm far below that of the first controller counts as zero."""
+        if self.search.lower == 0:
+            plant = self.problem.model
+            _, B1, _, C1, _, D11, *_ = plant.matrices
+            rate = np.linalg.norm(plant.system.A) or 1.0
+            size = np.linalg.norm(D11) + np.linalg.norm(C1) * np.linalg.norm(B1) / rate
+            self.search.floor = max(
+                min(1e-2 * self.search.tol, 1e-4) * self.search.upper, 1e-12 * size
+            )
+
+
+class H2Synthesis(_Synthesis):
+    """The LQG controller, regularized no less than ``tol`` demands."""
+
+    def norm(self, loop: Realization) -> float:
+        """The H2 norm. The shift has cancelled any feedthrough, up to rounding."""
+        if self.problem.shift is not None:
+            loop = replace(loop, D=0 * loop.D)
+        return h2_gain(loop, self.problem.plant.discrete) * ROUND_UP
+
+    def run(self) -> None:
+        """Search until the gap is closed or nothing is left to try."""
+        self.stabilize()
+        self.search.checkpoint()
+        with np.errstate(all="ignore"):
+            bound = h2_bound(self.problem)
+        self.search.record(lower=bound if bound > 1e-7 * self.search.upper else 0.0)
+        self.settle_floor()
+        for gentle in (False, True):
+            for added in self.problem.regularizations(gentle=gentle):
+                if self.search.closed:
+                    return
+                self.keep(self.attempt(math.inf, added))
+
+
+class HinfSynthesis(_Synthesis):
+    """Bisection on the level, with the largest regularization that still meets it."""
+
+    def norm(self, loop: Realization) -> float:
+        """The H-infinity norm."""
+        return frequency_peak(loop, self.problem.plant.discrete)[0]
+
+    def meet(
+        self, level: float, choices: Iterable[Regularization] | None = None
+    ) -> Candidate | None:
+        """The first central controller for ``level`` whose measured norm is below it."""
+        for added in self.problem.regularizations() if choices is None else choices:
+            candidate = self.attempt(level, added)
+            if candidate and candidate.gain <= level:
+                return candidate
+        return None
+
+    def run(self, gamma: float | None = None) -> None:
+        """Find the central controller for ``gamma``; failing that, or without it, the optimum."""
+        search = self.search
+        if gamma is not None:
+            self.keep(self.meet(gamma, list(self.problem.regularizations())[:1]))
+        met = self.best is not None
+        if not met:
+            self.stabilize()
+        if gamma is not None and not met and (found := self.meet(gamma)):
+            self.best, met = found, True
+            search.record(upper=found.gain)
+        hinf_bound(self.problem, search)
+        self.settle_floor()
+        if not met:
+            self._descend(math.inf if gamma is None or gamma <= search.lower else gamma)
+            self._slow_down(math.inf if gamma is None else gamma)
+
+    def _descend(self, needed: float) -> None:
+        search = self.search
+        target = max(search.lower * (1 + _BACK_OFF * search.tol), search.floor)
+        target = min(target, needed)
+        if search.upper <= target:
+            return
+        if found := self.meet(target) or self.meet(
+            target, self.problem.regularizations(gentle=True)
+        ):
+            self.keep(found)
+            return
+        # The bound is not sharp, or the optimum needs more precision than there is.
+        choices, low, high = list(self.problem.regularizations()), target, search.upper
+        while high > low * (1 + search.tol / 4) and not (search.closed and high <= needed):
+            level = math.sqrt(low * high)
+            if found := self.meet(level, choices):
+                self.keep(found)
+                choices, high = choices[choices.index(found.added) :], found.gain
+            else:
+                low = level
+
+    def _slow_down(self, needed: float) -> None:
+        """Trade what is left of the tolerance for the removal of very fast poles."""
+        best, search = self.best, self.search
+        fast = _FAST * self.problem.plant.system.radius
+        if best is None or self.problem.plant.discrete or not best.controller.radius > fast > 0:
+            return
+        allowed = max(best.gain, min(search.lower / (1 - search.tol), needed))
+        K = _residualized(best.controller, fast)
+        if K is not None and (gain := self.measure(K)) <= allowed:
+            self.best = Candidate(K, gain, best.added, best.level)
+        elif not best.added.size:
+            other = self.meet(best.level, self.problem.regularizations(gentle=True))
+            if (
+                other
+                and other.gain <= allowed
+                and other.controller.radius < best.controller.radius / 3
+            ):
+                self.best = other
+
+
+def _residualized(K: Realization, cutoff: float) -> Realization | None:
+    """The controller with its modes beyond ``cutoff`` replaced by their static gain."""
+    K = K.equilibrated()
+    try:
+        A, Z, k = sla.schur(K.A, sort=lambda re, im: np.hypot(re, im) < cutoff)
+        X = sla.solve_sylvester(A[:k, :k], -A[k:, k:], -A[:k, k:]) if k else A[:0]
+        B, C = Z.T @ K.B, K.C @ Z
+        D = K.D - (C[:, k:] + C[:, :k] @ X) @ np.linalg.solve(A[k:, k:], B[k:])
+    except np.linalg.LinAlgError:
+        return None
+    return Realization(A[:k, :k], B[:k] - X @ B[k:], C[:, :k], D)

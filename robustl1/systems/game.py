@@ -1,0 +1,119 @@
+"""The Riccati equation of the game in which ``w`` raises, and ``u`` lowers, |z|^2 - gamma^2 |w|^2.
+
+A *side* of a plant is the system from ``[w, u]`` to ``z``. The filtering side is that of the
+transposed plant. With ``gamma = inf`` the game is the linear-quadratic regulator.
+"""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg as sla
+import slycot
+
+from robustl1.systems.realization import Array, Realization
+
+_FAILURES = np.linalg.LinAlgError, ValueError, slycot.exceptions.SlycotError
+
+
+@dataclass(frozen=True)
+class Saddle:
+    """The completed square ``|z|^2 - gamma^2 |w|^2 = |v|^2 - gamma^2 |r|^2``, summed over time.
+
+    Here ``w = worst x + spread r`` and ``v = weight (u - state_gain x - feedforward w)``.
+    """
+
+    X: Array
+    worst: Array
+    spread: Array
+    state_gain: Array
+    feedforward: Array
+    weight: Array
+
+
+def _quadratic_form(side: Realization, X: Array, discrete: bool) -> tuple[Array, Array]:
+    """The cost's blocks in ``([w, u], [w, u])`` and ``([w, u], x)``, without the gamma term."""
+    A, B, C, D = side.A, side.B, side.C, side.D
+    if discrete:
+        return D.T @ D + B.T @ X @ B, D.T @ C + B.T @ X @ A
+    return D.T @ D, D.T @ C + B.T @ X
+
+
+def saddle(side: Realization, nw: int, gamma: float, X: Array, discrete: bool) -> Saddle:
+    """Complete the square. Raises `LinAlgError` unless it is convex in u and concave in w."""
+    R, S = _quadratic_form(side, X, discrete)
+    weight = np.linalg.cholesky(R[nw:, nw:]).T
+    gains = -sla.cho_solve((weight, False), np.hstack([S[nw:], R[nw:, :nw]]), check_finite=False)
+    state_gain, feedforward = gains[:, : side.order], gains[:, side.order :]
+    concave = np.eye(nw) - (R[:nw, :nw] + R[:nw, nw:] @ feedforward) / gamma**2
+    spread = np.linalg.inv(np.linalg.cholesky(concave).T)
+    worst = spread @ spread.T @ (S[:nw] + R[:nw, nw:] @ state_gain) / gamma**2
+    return Saddle(X, worst, spread, state_gain, feedforward, weight)
+
+
+def _solutions(side: Realization, J: Array, discrete: bool) -> Iterator[Array]:
+    """What SciPy and SLICOT make of the equation. Each fails on plants that the other solves."""
+    A, B, C, D = side.A, side.B, side.C, side.D
+    Q, R, S = C.T @ C, D.T @ D - J, C.T @ D
+    scipy_solver = sla.solve_discrete_are if discrete else sla.solve_continuous_are
+    for solver in (
+        lambda: scipy_solver(A, B, Q, R, s=S),
+        lambda: slycot.sb02od(*B.shape, *map(np.array, (A, B, Q, R)), "CD"[discrete], L=S.copy())[
+            0
+        ],
+    ):
+        try:
+            yield solver()
+        except _FAILURES:
+            continue
+
+
+def _residual(side: Realization, J: Array, X: Array, discrete: bool) -> float:
+    """The relative residual of the equation; ``inf`` unless ``X`` is the stabilizing solution."""
+    A, C = side.A, side.C
+    R, S = _quadratic_form(side, X, discrete)
+    try:
+        F = -np.linalg.solve(R - J, S)
+        if not Realization(A + side.B @ F, side.B, C, side.D).is_stable(discrete):
+            return np.inf
+    except np.linalg.LinAlgError:
+        return np.inf
+    terms = [A.T @ X @ A, -X] if discrete else [A.T @ X, X @ A]
+    terms += [C.T @ C, S.T @ F]
+    return float(np.linalg.norm(sum(terms)) / (sum(map(np.linalg.norm, terms)) + 1e-300))
+
+
+def game_value(
+    side: Realization, nw: int, gamma: float, discrete: bool, accuracy: float
+) -> Array | None:
+    """The stabilizing solution ``X``, or ``None`` if none is found with so small a residual."""
+    if side.order == 0:
+        return np.zeros((0, 0))
+    reach = np.linalg.norm(side.B[:, nw:], axis=0) * np.linalg.norm(side.C) * discrete
+    sizes = np.hypot(np.linalg.norm(side.D[:, nw:], axis=0), reach)
+    unit = side.scaled(cols=np.append(np.full(nw, 1 / gamma), 1 / np.where(sizes > 0, sizes, 1.0)))
+    J = np.diag(np.arange(side.shape[1]) < nw).astype(float)
+    best, least = None, accuracy
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        for X in _solutions(unit, J, discrete):
+            residual = _residual(unit, J, X, discrete)
+            # Where the value is zero, rounding errors are all that there is to compare.
+            if residual > 1e-10 and _residual(unit, J, 0 * X, discrete) <= 1e-14:
+                return 0 * X
+            if residual <= least:
+                best, least = X, residual
+            if least <= 1e-10:
+                break
+    return best
+
+
+def regulated(side: Realization, nw: int, point: Saddle) -> Realization:
+    """The side under the best control, with ``w = 0``. It is stable exactly if ``X >= 0``."""
+    return Realization(side.A + side.B[:, nw:] @ point.state_gain, side.B, side.C, side.D)
+
+
+def coupling(X: Array, Y: Array) -> float:
+    """The square root of the spectral radius of ``X Y``, which gamma must exceed."""
+    return float(np.sqrt(np.linalg.eigvals(X @ Y).real.max(initial=0.0)))

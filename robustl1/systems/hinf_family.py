@@ -1,0 +1,82 @@
+"""All controllers that keep the H-infinity norm of a loop below gamma, in both time bases.
+
+Completing the square on the control side, and then on the filtering side, leaves an equivalent
+plant whose loop can be made equal to any stable ``Q``. So the controllers are ``lft(M, Q)`` with
+``|Q| < gamma``, whatever ``D11`` is and with no orthogonality assumptions. This is Lemma 1 of
+Calafiore and Dabbene in its general form. At ``gamma = inf``, ``Q = 0`` is the H2 controller.
+"""
+
+import numpy as np
+
+from robustl1.systems.game import Saddle, coupling, game_value, regulated, saddle
+from robustl1.systems.realization import Array, Realization
+
+# Every controller is verified afterwards, so a rough solution is worth trying.
+_ACCURACY = 1e-4
+
+
+def sides(system: Realization, nmeas: int, ncon: int) -> list[tuple[Realization, int]]:
+    """The control side and the filtering side of a plant, each with its number of disturbances."""
+    nz, nw = system.shape[0] - nmeas, system.shape[1] - ncon
+    return [(system.select(slice(nz)), nw), (system.T.select(slice(nw)), nz)]
+
+
+def _completed(system: Realization, point: Saddle) -> Realization:
+    """The equivalent plant from ``[r, u]`` to ``[v, y]``."""
+    n, (ncon, nw) = system.order, point.feedforward.shape
+    v = point.weight @ np.hstack([-point.state_gain, -point.feedforward, np.eye(ncon)])
+    M = np.vstack([np.hstack([system.A, system.B]), v, np.hstack([system.C, system.D])])
+    M[:, :n] += M[:, n : n + nw] @ point.worst
+    M[:, n : n + nw] = M[:, n : n + nw] @ point.spread
+    return Realization(M[:n, :n], M[:n, n:], M[n:, :n], M[n:, n:])
+
+
+def _inverted(system: Realization, nmeas: int, ncon: int) -> Realization:
+    """From ``[y, v]`` to ``[u, r]``, for a plant whose ``D12`` and ``D21`` are square."""
+    rows = np.r_[ncon : ncon + nmeas, :ncon]
+    cols = np.r_[nmeas : nmeas + ncon, :nmeas]
+    # The blocks are inverted one by one, because their scales are unrelated.
+    s = system.select(rows, cols)
+    D21, D12 = np.linalg.inv(s.D[:nmeas, ncon:]), np.linalg.inv(s.D[nmeas:, :ncon])
+    D = np.block([[-D12 @ s.D[nmeas:, ncon:] @ D21, D12], [D21, np.zeros((nmeas, ncon))]])
+    return Realization(s.A - s.B @ D @ s.C, s.B @ D, -D @ s.C, D)
+
+
+def controller_generator(
+    system: Realization, nmeas: int, ncon: int, gamma: float, discrete: bool
+) -> Realization | None:
+    """``M``, from ``[y, v]`` to ``[u, r]``, for a regular plant with ``D22 = 0``.
+
+    Returns ``None`` if the Riccati conditions fail at ``gamma``, or cannot be confirmed.
+    """
+    nz, points = system.shape[0] - nmeas, []
+    try:
+        for side, nw in sides(system, nmeas, ncon):
+            X = game_value(side, nw, gamma, discrete, _ACCURACY)
+            if X is None:
+                return None
+            points.append(saddle(side, nw, gamma, X, discrete))
+            if not regulated(side, nw, points[-1]).is_stable(discrete):
+                return None
+        X, Y = points[0].X, points[1].X
+        if coupling(X, Y) >= gamma:
+            return None
+        Z = np.linalg.solve(np.eye(len(X)) - Y @ X / gamma**2, Y)
+        dual = _completed(system.select(slice(nz, None)), points[0]).T
+        nw = system.shape[1] - ncon
+        second = saddle(dual.select(slice(nw)), ncon, gamma, (Z + Z.T) / 2, discrete)
+        return _inverted(_completed(dual.select(slice(nw, None)), second).T, nmeas, ncon)
+    except np.linalg.LinAlgError:
+        return None
+
+
+def with_feedthrough(M: Realization, D22: Array) -> Realization:
+    """Adapt a controller, or a generator, for ``D22 = 0`` by subtracting ``D22 u`` from ``y``.
+
+    Raises `numpy.linalg.LinAlgError` if that loop is not well posed.
+    """
+    if not D22.any():
+        return M
+    (outputs, inputs), (nmeas, ncon) = M.shape, D22.shape
+    doubled = M.select(np.r_[:outputs, :ncon], np.r_[:inputs, :nmeas])
+    return doubled.lft(Realization.static(-D22))

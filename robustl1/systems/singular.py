@@ -1,0 +1,182 @@
+"""Singular H2 and H-infinity problems: an easier regular one below, and harder ones above.
+
+`relax` gives the control more freedom until a side is regular, so its optimum is a lower bound.
+`Regularizer` charges for what was free, so its controllers serve the user's plant.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg as sla
+
+from robustl1.systems.hinf_family import sides
+from robustl1.systems.modes import reachable_basis
+from robustl1.systems.realization import Array, Realization
+
+_RANK = 1e-12
+
+
+def bilinear(system: Realization, to_discrete: bool, rate: float = 1.0) -> Realization:
+    """Substitute ``s = rate (z - 1) / (z + 1)``, or undo that. Gramians and gains are kept."""
+    eye, root = np.eye(system.order), np.sqrt(2 * rate)
+    if to_discrete:
+        inverse = np.linalg.inv(rate * eye - system.A)
+        A, sign = inverse @ (rate * eye + system.A), 1.0
+    else:
+        inverse = np.linalg.inv(system.A + eye)
+        A, sign = rate * inverse @ (system.A - eye), -1.0
+    B, C = inverse @ system.B, system.C @ inverse
+    return Realization(A, root * B, root * C, system.D + sign * system.C @ B)
+
+
+def typical_rate(system: Realization, discrete: bool) -> float:
+    """The geometric mean of the poles' rates, in rad/s or rad/sample. Integrators do not count."""
+    poles = np.log(system.poles[np.abs(system.poles) > 1e-2]) if discrete else system.poles
+    rates = np.abs(poles)
+    rates = rates[rates > max(1e-5 * rates.max(initial=0.0), 1e-7 * np.linalg.norm(system.A))]
+    return float(np.exp(np.log(rates).mean())) if rates.size else 1.0
+
+
+def hidden_boundary_modes(A: Array, C: Array, discrete: bool, size: float) -> Array:
+    """An orthonormal basis of the modes near the stability boundary that ``C`` does not see.
+
+    ``size`` is the norm against which ``C`` counts as zero.
+    """
+    if len(A) == 0:
+        return np.zeros((0, 0))
+    # Rounding scatters a repeated mode, so the band around the boundary is wide.
+    band = 1.2345e-5 * (1.0 if discrete else np.linalg.norm(A, 1))
+    try:
+        T, Z, count = sla.schur(
+            A, sort=lambda re, im: abs(np.hypot(re, im) - 1 if discrete else re) <= band
+        )
+    except np.linalg.LinAlgError:
+        return np.zeros((len(A), 0))
+    near = Z[:, :count]
+    seen = reachable_basis(T[:count, :count].T, (C @ near).T / (size or 1.0), 1e-11)
+    return near @ sla.null_space(seen.T) if seen.size else near
+
+
+@dataclass(frozen=True)
+class Relaxation:
+    """A regular continuous-time side, in the states ``basis.T @ x``, that is no harder."""
+
+    side: Realization
+    basis: Array
+    #: The side before anything was dropped, and the frequencies at which it loses rank.
+    whole: Realization
+    zeros: Array
+    #: Whether some control acts on ``z`` through no feedthrough, or not at all.
+    cheap: bool
+
+    @property
+    def singular(self) -> bool:
+        """Whether the Riccati equation of the original side has no stabilizing solution."""
+        return self.cheap or self.zeros.size > 0
+
+
+def _fed_back(side: Realization, nw: int, F: Array) -> Realization:
+    return Realization(side.A + side.B[:, nw:] @ F, side.B, side.C + side.D[:, nw:] @ F, side.D)
+
+
+def _continuous(side: Realization, nw: int) -> Realization:
+    """The bilinear image of a discrete side. State feedback, which is free, clears ``z = -1``."""
+    B2, rng, best, clearance = side.B[:, nw:], np.random.default_rng(0), side, -1.0
+    sizes = np.linalg.norm(B2, axis=0)[:, None]
+    for attempt in range(5):
+        F = bool(attempt) * rng.standard_normal(B2.T.shape) / np.where(sizes > 0, sizes, 1.0)
+        trial = _fed_back(side, nw, F)
+        distance = np.abs(trial.poles + 1).min(initial=1.0)
+        if distance > clearance:
+            best, clearance = trial, distance
+        if clearance > 1e-2:
+            break
+    return bilinear(best, to_discrete=False)
+
+
+def _project(side: Realization, kept: Array) -> Realization:
+    return Realization(kept.T @ side.A @ kept, kept.T @ side.B, side.C @ kept, side.D)
+
+
+def _free_cheap_states(side: Realization, nw: int) -> tuple[Realization, Array, bool]:
+    """Turn the states that an unpenalized control drives into controls, until ``D12`` has rank."""
+    basis, cheap = np.eye(side.order), False
+    size_A, size_C = np.linalg.norm(side.A) or 1.0, np.linalg.norm(side.C) or 1.0
+    # Each control is scaled like a state, so that ranks are judged against A and C.
+    reach = np.hypot(
+        *(np.linalg.norm(M[:, nw:], axis=0) for M in (side.B / size_A, side.D / size_C))
+    )
+    side = side.scaled(cols=np.append(np.ones(nw), 1 / np.where(reach > 0, reach, 1.0)))
+    while True:
+        _, values, directions = np.linalg.svd(side.D[:, nw:])
+        rank = int(np.sum(values > _RANK * size_C))
+        if rank == len(directions):
+            return side, basis, cheap
+        B2, D12 = side.B[:, nw:] @ directions.T, side.D[:, nw:] @ directions[:rank].T
+        states, values, _ = np.linalg.svd(B2[:, rank:])
+        driven, kept = np.hsplit(states, [int(np.sum(values > _RANK * size_A))])
+        B = np.hstack([side.B[:, :nw], B2[:, :rank], side.A @ driven])
+        D = np.hstack([side.D[:, :nw], D12, side.C @ driven])
+        side, basis, cheap = _project(Realization(side.A, B, side.C, D), kept), basis @ kept, True
+
+
+def relax(side: Realization, nw: int, discrete: bool) -> Relaxation:
+    """Drop the state equations that make a side singular. In the limit they cost nothing."""
+    whole = _continuous(side, nw) if discrete else side
+    side, basis, cheap = _free_cheap_states(whole, nw)
+    nulled = _fed_back(side, nw, -np.linalg.pinv(side.D[:, nw:]) @ side.C)
+    hidden = hidden_boundary_modes(nulled.A, nulled.C, False, float(np.linalg.norm(side.C)))
+    zeros = np.linalg.eigvals(hidden.T @ nulled.A @ hidden)
+    # A stiff plant has stable and unstable zeros inside the band too, and they are regular.
+    on_axis = np.abs(zeros.real) <= 1e-11 * np.linalg.norm(nulled.A)
+    clustered = np.abs(zeros[:, None] + zeros.conj()).min(axis=0, initial=np.inf) < np.abs(
+        zeros.real
+    )
+    if not np.any(on_axis | clustered):
+        return Relaxation(side, basis, whole, np.zeros(0), cheap)
+    kept = sla.null_space(hidden.T)
+    return Relaxation(_project(nulled, kept), basis @ kept, whole, np.abs(zeros.imag), cheap)
+
+
+class Regularizer:
+    """Adds errors that penalize ``u``, and disturbances that corrupt ``y``, to a plant.
+
+    Their size is relative to the plant's own gains at a typical frequency. Modes on the stability
+    boundary that ``z`` does not see, or that ``w`` does not excite, get a channel too.
+    """
+
+    def __init__(self, system: Realization, nmeas: int, ncon: int, discrete: bool) -> None:
+        self.system, self.counts = system, (nmeas, ncon)
+        point = typical_rate(system, discrete) * (0.3 + 1j)
+        point = np.exp(point) if discrete else point
+        self._rows = [self._penalty(*side, discrete, point) for side in sides(system, nmeas, ncon)]
+
+    @staticmethod
+    def _penalty(side: Realization, nw: int, discrete: bool, point: complex) -> tuple[Array, Array]:
+        """Rows of ``[C, D]``: those that make the side regular, and those of every state."""
+        n, inputs = side.B.shape
+        states = np.linalg.solve(point * np.eye(n) - side.A, side.B[:, nw:])
+        gains = np.linalg.norm(side.C @ states + side.D[:, nw:], axis=0)
+        motion = np.linalg.norm(states, axis=0) * (np.linalg.norm(side.C) or 1.0)
+        gains = np.where(gains > 1e-12 * motion, gains, np.where(motion > 0, motion, 1.0))
+        controls = np.hstack([np.zeros((inputs - nw, n + nw)), np.diag(gains)])
+        hidden = hidden_boundary_modes(side.A, side.C, discrete, float(np.linalg.norm(side.C)))
+
+        def rows(basis: Array) -> Array:
+            size = np.linalg.norm(basis.T @ states / gains) or 1.0
+            return np.vstack([controls, np.pad(basis.T / size, ((0, 0), (0, inputs)))])
+
+        return rows(hidden), rows(np.eye(n))
+
+    def plant(self, sizes: tuple[float, float], every_state: bool = False) -> Realization:
+        """The plant with channels of these relative sizes on its two sides."""
+        system, n = self.system, self.system.order
+        for size, choices in zip(sizes, self._rows, strict=True):
+            if size:
+                rows = size * choices[every_state]
+                added = system.shape[1] + n - rows.shape[1]
+                C = np.vstack([rows[:, :n], system.C])
+                D = np.vstack([np.pad(rows[:, n:], ((0, 0), (added, 0))), system.D])
+                system = Realization(system.A, system.B, C, D)
+            system = system.T
+        return system
