@@ -1,0 +1,64 @@
+"""The peak of the largest singular value over a band of frequencies."""
+
+import math
+
+import numpy as np
+import scipy.linalg as sla
+
+from robustl1.analysis.frequency import gain_at
+from robustl1.systems.realization import Array, Realization
+
+
+def band_peak(
+    system: Realization, discrete: bool, band: tuple[float, float], tol: float = 1e-9
+) -> tuple[float, float]:
+    """An upper bound on the gain over ``band``, in rad/sample or rad/s, and where it peaks.
+
+    This is the level-set method of Boyd, Balakrishnan, Bruinsma and Steinbuch, with the
+    crossings outside the band left out. The system need not be stable.
+    """
+    low, high = band
+    even = system.equilibrated()
+    rates = np.abs(np.angle(even.poles) if discrete else even.poles)
+    # Beyond this frequency a continuous system is its feedthrough, to rounding error.
+    high = min(high, 1e12 * max(rates.max(initial=0.0), low, 1.0))
+    grid = np.unique(np.clip(np.append(np.linspace(low, high, 33), rates), low, high))
+    peak, where = 0.0, low
+    for _ in range(50):
+        gains = gain_at(system, discrete, grid)
+        if gains.max() <= peak * (1 + tol):
+            break
+        peak, where = float(gains.max()), float(grid[np.argmax(gains)])
+        if system.order == 0 or not math.isfinite(peak):
+            break
+        crossings = _crossings(even, discrete, peak * (1 + tol))
+        edges = np.unique(np.clip(np.append(crossings, [low, high]), low, high))
+        grid = np.append((edges[1:] + edges[:-1]) / 2, np.sqrt(edges[1:] * edges[:-1]))
+        grid = np.append(grid, where)
+    return peak * (1 + 2 * tol), where
+
+
+def _crossings(system: Realization, discrete: bool, level: float) -> Array:
+    """Frequencies that include all those at which a singular value equals ``level``.
+
+    Rounding moves eigenvalues off the stability boundary, so none is discarded.
+    """
+    n, (outputs, inputs) = system.order, system.shape
+    sizes = [max(float(np.linalg.norm(M)), 1e-150) for M in (system.B, system.C)]
+    share = math.sqrt(sizes[1] / sizes[0] / level)
+    A, B, C, D = system.A, system.B * share, system.C / (share * level), system.D / level
+    x, p = slice(n), slice(n, 2 * n)
+    u, y = slice(2 * n, 2 * n + inputs), slice(2 * n + inputs, None)
+    M = np.zeros((2 * n + inputs + outputs,) * 2)
+    E = np.zeros_like(M)
+    M[x, x], M[x, u], E[x, x] = A, B, np.eye(n)
+    if discrete:
+        M[p, p], E[p, p], E[p, y] = np.eye(n), A.T, C.T
+    else:
+        M[p, p], M[p, y], E[p, p] = -A.T, -C.T, np.eye(n)
+    M[u, p], M[u, y], M[u, u] = B.T, D.T, -np.eye(inputs)
+    M[y, x], M[y, u], M[y, y] = C, D, -np.eye(outputs)
+    with np.errstate(all="ignore"):
+        roots = sla.eigvals(M, E)
+    roots = roots[np.isfinite(roots)]
+    return np.abs(np.angle(roots) if discrete else roots.imag)

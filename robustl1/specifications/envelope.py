@@ -1,0 +1,210 @@
+"""Bounds in time on the response to a fixed signal."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.linalg as sla
+import scipy.sparse
+from numpy.typing import ArrayLike
+
+from robustl1.analysis.induced import free_response, run_steps
+from robustl1.analysis.l1 import settled_response
+from robustl1.errors import OptionError
+from robustl1.specifications.algebra import Constraint, Limit, check_loop, measure_sum, term_fields
+from robustl1.specifications.terms import Loop, Signals, Term, View
+from robustl1.systems.channels import Channels
+from robustl1.systems.realization import Array
+
+
+class Envelope(Constraint):
+    """The constraint that the response to a fixed signal stays between two bounds, for ever.
+
+    The loop starts at rest. The signal and both bounds keep their last values after their end.
+
+    Parameters
+    ----------
+    signal : "step" or array_like
+        A unit step on each input in turn, or samples with one row an input.
+    lower, upper : float or array_like, optional
+        A number, samples, or samples with one row an output. ``None`` or an infinite entry
+        leaves that side free.
+    outputs, inputs : str, int, slice or list of them, optional
+        Channels, as for `PeakGain`.
+
+    Examples
+    --------
+    At most 10% overshoot, and within 2% from the third sample on:
+
+    >>> envelope = rl.Envelope("step", [0, 0, 0.98], [1.1, 1.1, 1.02])
+    >>> round(envelope(ct.tf([1.25, -0.25], [1, 0, 0], True)), 6)
+    0.15
+    """
+
+    def __init__(
+        self,
+        signal: str | ArrayLike,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+        outputs: Channels = None,
+        inputs: Channels = None,
+    ) -> None:
+        self._outputs, self._inputs = outputs, inputs
+        step = isinstance(signal, str) and signal == "step"
+        self._signal = None if step else _samples("signal", signal, '"step" or an array')
+        if self._signal is not None and not np.isfinite(self._signal).all():
+            raise OptionError("signal of an Envelope has an infinite entry. Pass finite samples.")
+        self._lower = _samples("lower", -np.inf if lower is None else lower, "a number or an array")
+        self._upper = _samples("upper", np.inf if upper is None else upper, "a number or an array")
+        if not (np.isfinite(self._lower).any() or np.isfinite(self._upper).any()):
+            raise OptionError("An Envelope without a finite bound is empty. Give lower or upper.")
+        length = max(self._lower.shape[1], self._upper.shape[1])
+        low, high = _held(self._lower, length), _held(self._upper, length)
+        if len(low) == len(high) or 1 in (len(low), len(high)):
+            crossed = ((low > high) | (low == np.inf) | (high == -np.inf)).any(axis=0)
+            if crossed.any():
+                raise OptionError(
+                    f"lower of an Envelope exceeds upper at sample {np.argmax(crossed)}, so no "
+                    "response fits. Check their order: Envelope(signal, lower, upper)."
+                )
+
+    def evaluate(self, loop: Any) -> float:
+        """Measure how far a response leaves the envelope. ``envelope(loop)`` is short for this.
+
+        Parameters
+        ----------
+        loop : StateSpace, TransferFunction or Result
+            A discrete closed loop, or the result of a design.
+
+        Returns
+        -------
+        float
+            The largest excursion over infinite time. It is negative if the response keeps its
+            distance from both bounds, and ``inf`` if the loop is unstable.
+
+        Examples
+        --------
+        >>> round(rl.Envelope("step", upper=2.5).evaluate(ct.tf([1], [1, -0.5], True)), 6)
+        -0.5
+        """
+        checked, signals = check_loop(loop)
+        return measure_sum(self._limit(signals).terms, checked)
+
+    def __call__(self, loop: Any) -> float:
+        """Short for `evaluate`."""
+        return self.evaluate(loop)
+
+    def _limit(self, signals: Signals) -> Limit:
+        signals.require_discrete(repr(self))
+        fields = term_fields(repr(self), self._outputs, self._inputs, signals)
+        outputs, inputs = len(fields["rows"]), len(fields["cols"])
+        signal = np.eye(inputs)[:, :, None] if self._signal is None else self._signal[:, None]
+        for name, given, allowed, side in (
+            ("signal", signal, (inputs,), "input"),
+            ("lower", self._lower, (outputs, 1), "output"),
+            ("upper", self._upper, (outputs, 1), "output"),
+        ):
+            if len(given) not in allowed:
+                raise OptionError(
+                    f"{name} of {self!r} has {len(given)} row(s) for {allowed[0]} {side}(s). "
+                    f"Give one row an {side}, or choose other {side}s."
+                )
+        term = EnvelopeTerm(**fields, signal=signal, lower=self._lower, upper=self._upper)
+        sizes = np.abs(np.append(self._lower, self._upper))
+        scale = float(sizes[np.isfinite(sizes)].max() or np.abs(signal).max() or 1.0)
+        return Limit(term.name, ((1.0, term),), 0.0, scale, 1e-7 * scale)
+
+    def __repr__(self) -> str:
+        arguments = ["'step'" if self._signal is None else "signal"]
+        for name, bound in (("lower", self._lower), ("upper", self._upper)):
+            arguments.append(f"{bound.item():g}" if bound.size == 1 else name)
+        for name, channels in (("outputs", self._outputs), ("inputs", self._inputs)):
+            arguments += [] if channels is None else [f"{name}={channels!r}"]
+        return f"Envelope({', '.join(arguments)})"
+
+
+def _samples(name: str, values: Any, wanted: str) -> Array:
+    try:
+        array = np.array(values, ndmin=2)
+    except ValueError:
+        array = np.zeros(0)
+    if array.dtype.kind not in "iuf" or array.ndim != 2 or not array.size or np.isnan(array).any():
+        raise OptionError(
+            f"{name} of an Envelope must be {wanted} of real samples without NaN, with one row "
+            f"a channel, not {values!r}."
+        )
+    return array.astype(float)
+
+
+def _held(samples: Array, length: int) -> Array:
+    """So many samples, the last one repeated as needed."""
+    return samples[..., np.minimum(np.arange(length), samples.shape[-1] - 1)]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class EnvelopeTerm(Term):
+    """The largest excursion of some responses beyond their bounds."""
+
+    #: (inputs, cases, samples)
+    signal: Array
+    lower: Array
+    upper: Array
+
+    @property
+    def least_horizon(self) -> int:
+        """From the last of these samples on, the signal and the bounds are constant."""
+        return max(data.shape[-1] for data in (self.signal, self.lower, self.upper))
+
+    def bounds(self, length: int) -> tuple[Array, Array]:
+        """Both bounds as (outputs, cases, samples)."""
+        shape = len(self.rows), self.signal.shape[1], length
+        lower, upper = (_held(bound, length)[:, None] for bound in (self.lower, self.upper))
+        return np.broadcast_to(lower, shape), np.broadcast_to(upper, shape)
+
+    def response(self, loop: Loop) -> tuple[Array, Array]:
+        """The responses until they settle, and how far they can still be from the last sample.
+
+        That last sample is the steady state.
+        """
+        part = loop.select(self.rows, self.cols)
+        system, length = part.system, max(self.least_horizon, len(part.start))
+        steps = [*part.start, *[system] * (length - len(part.start))]
+        final, rest = self.signal[:, :, -1], np.zeros((system.order, self.signal.shape[1]))
+        first, state = run_steps(steps, rest, _held(self.signal, length))
+        balance = np.linalg.solve(np.eye(system.order) - system.A, system.B @ final)
+        steady = (system.C @ balance + system.D @ final)[:, :, None]
+        decay, omitted = settled_response(free_response(system, state - balance), 1e-10)
+        return np.concatenate([first, steady + decay, steady], axis=2), omitted
+
+    def measure(self, loop: Loop) -> float:
+        """The value over infinite time."""
+        response, omitted = self.response(loop)
+        lower, upper = self.bounds(response.shape[2])
+        excess = np.maximum(response - upper, lower - response)
+        return float(max(excess.max(), (excess[:, :, -1] + omitted).max()))
+
+    def expression(self, view: View) -> Any:
+        """The value over the horizon, and in the steady state if the program stands for that."""
+        import cvxpy as cp
+
+        length, settling = view.horizon, view.settling
+        signal, each_output = _held(self.signal, length), scipy.sparse.eye_array(len(self.rows))
+        late = signal * (np.arange(length) >= settling)
+        blocks = [[sla.toeplitz(s, 0 * s) for s in case] for case in late.transpose(1, 0, 2)]
+        response = scipy.sparse.kron(each_output, np.block(blocks)) @ cp.vec(view.samples(), "C")
+        if settling:
+            weights = _held(self.signal, settling).transpose(1, 0, 2).reshape(len(blocks), -1)
+            response += cp.vec(scipy.sparse.kron(each_output, weights) @ view.early(), "C")
+        pairs = [(response, *self.bounds(length))]
+        if view.forever:
+            steady = scipy.sparse.kron(each_output, self.signal[:, :, -1].T) @ view.steady()
+            lower, upper = self.bounds(self.least_horizon)
+            pairs.append((steady, lower[:, :, -1], upper[:, :, -1]))
+        excesses = [np.array([-1.0])]  # a floor, should no bound fall within the horizon
+        for values, lower, upper in pairs:
+            for sign, bound in ((-1, lower.ravel()), (1, upper.ravel())):
+                if (bounded := np.flatnonzero(np.isfinite(bound))).size:
+                    excesses.append(sign * (values[bounded] - bound[bounded] / view.unit))
+        return cp.max(cp.hstack(excesses))
