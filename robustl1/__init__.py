@@ -10,6 +10,7 @@ from robustl1.designs.hard_soft import *
 from robustl1.designs.hinf import *
 from robustl1.designs.l1 import *
 from robustl1.designs.purified import *
+from robustl1.designs.reduction import *
 from robustl1.designs.robust import *
 from robustl1.errors import (
     InfeasibleError,
