@@ -1,0 +1,252 @@
+"""python-control systems from MATLAB's description of a model.
+
+Whatever python-control lacks (delays, a descriptor matrix, zeros and poles) is converted exactly
+or refused. ``properties`` has MATLAB's names in lower case: ``inputname``, ``iodelay``, ...
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import control as ct
+import numpy as np
+import scipy.signal
+
+from robustl1.errors import PlantError
+from robustl1.systems.convert import TimeBase, real_array, realize, to_statespace
+from robustl1.systems.plant import MAX_STATES
+from robustl1.systems.realization import Array, Realization
+
+Properties = Mapping[str, Any]
+
+NAMES = ("InputName", "OutputName", "StateName")
+DELAYS = ("InputDelay", "OutputDelay", "IODelay", "InternalDelay")
+
+
+def time_base(Ts: Any) -> TimeBase:
+    """MATLAB's sample time as ``dt``: -1 and ``[]`` stand for an unspecified period."""
+    if Ts is None or Ts is True:
+        return Ts
+    period = real_array(Ts, "Ts")
+    if period.size == 0 or (period.size == 1 and period.item() == -1):
+        return True
+    if period.size > 1 or period.item() < 0:
+        raise PlantError(
+            "Ts must be 0 for continuous time, a positive sample time, or -1 or [] for an "
+            f"unspecified one, not {period.squeeze().tolist()}."
+        )
+    return period.item() or 0
+
+
+def sample_time(dt: TimeBase) -> float:
+    """``dt`` as MATLAB's sample time."""
+    return -1.0 if dt is True else float(dt or 0)
+
+
+def matrix(values: Any, name: str, rows: int | None = None, cols: int | None = None) -> Array:
+    """A real matrix of the given sizes. ``[]`` is zeros, and so is 0 if both sizes are given."""
+    M = real_array(values.toarray() if hasattr(values, "toarray") else values, name)
+    if M.size == 0 or (M.size == 1 and None not in (rows, cols) and not M.any()):
+        given = M.shape if M.ndim == 2 else (0, 0)
+        return np.zeros((given[0] if rows is None else rows, given[1] if cols is None else cols))
+    if M.ndim == 1 and rows == M.size:
+        M = M[:, None]
+    M = np.atleast_2d(M)
+    if M.ndim > 2:
+        raise PlantError(f"{name} has {M.ndim} dimensions. Pick one model of the array.")
+    for size, wanted, side in zip(M.shape, (rows, cols), ("row", "column"), strict=True):
+        if wanted not in (None, size):
+            raise PlantError(
+                f"{name} is {M.shape[0]} by {M.shape[1]}, but the other matrices call for {wanted} "
+                f"{side}(s). Check that they belong to one model."
+            )
+    return M
+
+
+def state_matrices(A: Any, B: Any, C: Any, D: Any, E: Any = ()) -> Realization:
+    """Check the sizes of ``E x' = A x + B u, y = C x + D u``, and divide by ``E``."""
+    A = matrix(A, "A")
+    n = len(A)
+    if A.shape[1] != n:
+        raise PlantError(f"A is {n} by {A.shape[1]}, but must be square.")
+    if n == 0:
+        system = Realization.static(matrix(D, "D"))
+    else:
+        B, C = matrix(B, "B", rows=n), matrix(C, "C", cols=n)
+        system = Realization(A, B, C, matrix(D, "D", len(C), B.shape[1]))
+    if 0 in system.shape:
+        raise PlantError(
+            f"The model has {system.shape[1]} input(s) and {system.shape[0]} output(s), because B, "
+            "C or D is empty. Give it at least one of each."
+        )
+    if np.size(E) == 0:
+        return system
+    E = matrix(E, "E", n, n)
+    rows = np.abs(E).max(axis=1, keepdims=True).clip(1e-300)
+    cols = np.abs(E / rows).max(axis=0).clip(1e-300)
+    even = E / rows / cols
+    if np.linalg.cond(even) > 1e10:
+        raise PlantError(
+            "The descriptor matrix E is singular, or nearly so. Remove the algebraic states in "
+            "MATLAB with ss(sys, 'explicit'), or in Octave with ssdata."
+        )
+    AB = np.linalg.solve(even, np.hstack([A, system.B]) / rows) / cols[:, None]
+    return Realization(AB[:, :n], AB[:, n:], system.C, system.D)
+
+
+def state_space(system: Realization, dt: TimeBase, properties: Properties) -> ct.StateSpace:
+    """A named system. The states of its delays come after its own."""
+    (outputs, inputs), n = system.shape, system.order
+    before, after, between = _delays(properties, dt, system.shape)
+    if between.any():
+        if np.ptp(between - between[:1], axis=1).any():
+            raise PlantError(
+                "IODelay does not split into input and output delays. Give the model as a "
+                "transfer function, or replace the delays by states with absorbDelay."
+            )
+        before = before + between.min(axis=0)
+        after = after + (between - between.min(axis=0))[:, :1]
+    if before.any():
+        system = system @ _shift(before)
+    if after.any():
+        system = (system.T @ _shift(after)).T
+    return to_statespace(
+        system,
+        dt,
+        _labels(properties, "InputName", "u", inputs),
+        _labels(properties, "OutputName", "y", outputs),
+        _labels(properties, "StateName", "x", n, system.order),
+    )
+
+
+def transfer_function(num: Any, den: Any, dt: TimeBase, properties: Properties) -> Any:
+    """A named system from two tables of polynomials, with one row an output."""
+    shape = len(num), len(num[0])
+    if {len(row) for row in (*num, *den)} != {shape[1]} or len(den) != shape[0]:
+        raise PlantError("num and den must have the same numbers of rows and of columns.")
+    lags = sum(_delays(properties, dt, shape))
+    nums = [[_polynomial(p, "num") for p in row] for row in num]
+    dens = [[_polynomial(p, "den") for p in row] for row in den]
+    for (i, j), lag in np.ndenumerate(lags):
+        if not dens[i][j].any():
+            raise PlantError("den is zero. Give every denominator a non-zero coefficient.")
+        dens[i][j] = np.pad(dens[i][j], (0, lag))
+    return ct.TransferFunction(
+        nums,
+        dens,
+        dt,
+        inputs=_labels(properties, "InputName", "u", shape[1]),
+        outputs=_labels(properties, "OutputName", "y", shape[0]),
+    )
+
+
+def zero_pole_gain(zeros: Any, poles: Any, gains: Any, dt: TimeBase, properties: Properties) -> Any:
+    """A transfer function, or a cascade of sections if polynomials would lose the roots."""
+    k = matrix(gains, "k", len(zeros), len(zeros[0]))
+    if {len(row) for row in (*zeros, *poles)} != {k.shape[1]} or len(poles) != len(k):
+        raise PlantError("z and p must have the same numbers of rows and of columns.")
+    z = [[_roots(roots, "z") for roots in row] for row in zeros]
+    p = [[_roots(roots, "p") for roots in row] for row in poles]
+    entries = list(np.ndindex(k.shape))
+    proper = all(len(z[i][j]) <= len(p[i][j]) for i, j in entries)
+    if not proper or all(_expands_well(roots, dt) for row in z + p for roots in row):
+        num = [[k[i, j] * np.poly(r).real for j, r in enumerate(row)] for i, row in enumerate(z)]
+        return transfer_function(num, [[np.poly(r).real for r in row] for row in p], dt, properties)
+    lags: Any = sum(_delays(properties, dt, k.shape))
+    parts = [_cascade(z[i][j], np.pad(p[i][j], (0, lags[i, j])), k[i, j]) for i, j in entries]
+    gather = Realization.static(np.kron(np.eye(len(k)), np.ones(k.shape[1])))
+    spread = Realization.static(np.tile(np.eye(k.shape[1]), (len(k), 1)))
+    names = {key: properties.get(key) for key in ("inputname", "outputname")}
+    return state_space(gather @ Realization.diagonal(*parts) @ spread, dt, names)
+
+
+def _cascade(zeros: Array, poles: Array, gain: Any) -> Realization:
+    """Sections of first and second order in series."""
+    system = Realization.static(gain)
+    for section in scipy.signal.zpk2sos(zeros, poles, 1.0, pairing="minimal", analog=True):
+        system = realize(ct.tf(section[:3], section[3:])) @ system
+    return system.equilibrated()
+
+
+def _polynomial(coefficients: Any, name: str) -> Array:
+    values = real_array(coefficients, name)
+    if values.size == 0 or values.size != max(values.shape, default=1):
+        raise PlantError(f"{name} must be a list of coefficients, or a table of such lists.")
+    return values.ravel()
+
+
+def _roots(values: Any, name: str) -> Array:
+    try:
+        roots = np.array(values, dtype=complex).ravel()
+    except (TypeError, ValueError):
+        raise PlantError(f"{name} must be a list of numbers, or a table of such lists.") from None
+    partners = np.abs(roots[:, None] - roots.conj()) <= 1e-9 * np.abs(roots)
+    twins = np.abs(roots[:, None] - roots) <= 1e-9 * np.abs(roots)
+    if not np.isfinite(roots).all() or np.any(partners.sum(axis=0) != twins.sum(axis=0)):
+        raise PlantError(f"{name} must be finite, with its complex entries in conjugate pairs.")
+    real = partners.diagonal()
+    upper = roots[~real & (roots.imag > 0)]
+    return np.concatenate([roots[real].real, upper, upper.conj()])
+
+
+def _expands_well(roots: Array, dt: TimeBase) -> bool:
+    """Whether rounding the expanded polynomial spares its values near the stability boundary."""
+    roots = roots[roots != 0]
+    rates = np.abs(np.log(roots)).clip(1e-3, 3.1) if dt else np.abs(roots)
+    points = (rates * (0.01 + 1j))[:, None]
+    points = np.exp(points) if dt else points
+    with np.errstate(all="ignore"):
+        rounding = np.polyval(np.abs(np.poly(roots)).ravel(), np.abs(points[:, 0]))
+        return bool(np.all(rounding < 1e7 * np.abs(points - roots).prod(axis=1)))
+
+
+def _delays(properties: Properties, dt: TimeBase, shape: tuple[int, int]) -> list[Array]:
+    """The delays in samples of the inputs (a row), the outputs (a column) and the channels."""
+    found = []
+    for name, size in zip(DELAYS, ((1, shape[1]), (shape[0], 1), shape, (1, 1)), strict=True):
+        lags = real_array(properties.get(name.lower(), ()), name)
+        if name == "InternalDelay" and lags.size:
+            raise PlantError(
+                "InternalDelay is not supported. In MATLAB, replace the delays by states with "
+                "absorbDelay (discrete time) or approximate them with pade."
+            )
+        if not lags.any():
+            lags = np.zeros(1)
+        elif not dt:
+            raise PlantError(
+                f"{name} is {lags.max():g}, and a continuous-time delay has no finite order. "
+                "Sample the model in MATLAB with absorbDelay(c2d(sys, Ts)), or use pade."
+            )
+        elif lags.size not in (1, np.prod(size)) or np.any((lags < 0) | (lags % 1 != 0)):
+            raise PlantError(f"{name} must hold {np.prod(size)} whole number(s) of samples.")
+        elif lags.max() > MAX_STATES:
+            raise PlantError(
+                f"{name} is {lags.max():g} samples, beyond the size limit of {MAX_STATES} states. "
+                "Sample the model more slowly."
+            )
+        found.append(np.resize(lags, size).astype(int))
+    return found[:3]
+
+
+def _shift(lags: Array) -> Realization:
+    return Realization.diagonal(
+        *(Realization.fir(np.eye(1, lag + 1, lag)[None]) for lag in lags.ravel())
+    )
+
+
+def _labels(properties: Properties, key: str, base: str, count: int, total: int = 0) -> list[str]:
+    """Names that python-control accepts: none is empty, holds a dot or is repeated."""
+    given = properties.get(key.lower())
+    if isinstance(given, str):
+        names = [given] if count == 1 or not given else [f"{given}[{i}]" for i in range(count)]
+    else:
+        entries = () if given is None else given.flat if isinstance(given, np.ndarray) else given
+        names = [name if isinstance(name, str) else "" for name in entries]
+    if any(names) and len(names) != count:
+        raise PlantError(f"{key} has {len(names)} name(s), but the model needs {count}.")
+    labels: dict[str, None] = {}
+    for i in range(total or count):
+        label = (names[i].strip().replace(".", "_") if i < len(names) else "") or f"{base}[{i}]"
+        while label in labels:
+            label = f"{label}_{i}"
+        labels[label] = None
+    return list(labels)

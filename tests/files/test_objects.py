@@ -1,0 +1,113 @@
+"""MATLAB's ss, tf and zpk objects."""
+
+import sys
+
+import control as ct
+import matfiles as mf
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import robustl1 as rl
+
+A, B = np.array([[0.5, 0.1], [0, -0.3]]), np.array([[1.0, 0], [2, 1]])
+C, D = np.array([[1.0, 0], [0, 1], [1, 1]]), np.array([[0, 1.0], [0, 0], [2, 0]])
+Z = 0.3 + 0.9j
+
+
+@pytest.fixture(params=["v7", "v7.3"])
+def load(request, tmp_path):
+    return lambda **variables: rl.loadmat(
+        mf.save_objects(tmp_path / "data.mat", variables, request.param)
+    )
+
+
+def response(E=None):
+    return C @ np.linalg.solve(Z * (np.eye(2) if E is None else E) - A, B) + D
+
+
+def test_models_keep_numbers_sample_times_and_names(load):
+    names = {"inputs": ["w", "u"], "outputs": ["z(1)", "z(2)", "y"], "states": ["x", "v"]}
+    loaded = load(
+        P=mf.ss(A, B, C, D, Ts=0.1, **names),
+        G=mf.tf([[[0, 2], [1, 1]]], [[[1, 3], [1, 4]]], inputs=["a", "b"]),
+        K=mf.zpk([0.5], [0.1 + 0.2j, 0.1 - 0.2j], 3, Ts=-1),
+        gain=mf.ss([], [], [], [[1, 2]]),
+        s=mf.fields(inner=mf.cells([[mf.ss(-1, 1, 1, 0), mf.numbers(4)]])),
+        label=mf.strings(["car"]),
+    )
+    P, G, K = loaded["P"], loaded["G"], loaded["K"]
+    assert all(np.array_equal(*pair) for pair in zip(ct.ssdata(P), (A, B, C, D), strict=True))
+    assert [P.input_labels, P.output_labels, P.state_labels] == list(names.values())
+    assert (P.dt, G.dt) == (0.1, 0) and K.dt is True and G.input_labels == ["a", "b"]
+    assert_allclose(G(Z), [[2 / (Z + 3), (Z + 1) / (Z + 4)]])
+    assert_allclose(K(Z), 3 * (Z - 0.5) / ((Z - 0.1) ** 2 + 0.04))
+    assert loaded["gain"].D.tolist() == [[1, 2]] and loaded["label"] == "car"
+    assert loaded["s"]["inner"][0].poles() == -1 and loaded["s"]["inner"][1] == 4
+
+
+def test_names_that_python_control_refuses(load):
+    P = load(P=mf.ss(A, B, C, D, inputs=["car.force", ""], outputs=["y", "y", "y"]))["P"]
+    assert P.input_labels == ["car_force", "u[1]"] and P.output_labels == ["y", "y_1", "y_2"]
+
+
+def test_discrete_delays_and_descriptors_are_exact(load):
+    E = np.array([[1e-9, 2e-9], [0, 1e6]])
+    loaded = load(
+        P=mf.ss(A, B, C, D, Ts=1, delays={"Input": [[2], [0]], "Output": [[0], [1], [3]]}),
+        G=mf.tf([[[1], [2]]], [[[1, 3], [1]]], Ts=1, delays={"IO": [1, 2], "Output": 1}),
+        K=mf.zpk([], [0.5], 2, Ts=1, delays={"Input": 3}),
+        F=mf.ss(A, B, C, D, E),
+    )
+    assert_allclose(loaded["P"](Z), response() / Z ** np.add.outer([0, 1, 3], [2, 0]))
+    assert_allclose(loaded["G"](Z), [[1 / (Z + 3) / Z**2, 2 / Z**3]])
+    assert_allclose(loaded["K"](Z), 2 / (Z - 0.5) / Z**3)
+    assert_allclose(loaded["F"](Z), response(E))
+
+
+def test_clustered_roots_are_not_expanded(load):
+    poles = 0.999 * np.exp(0.01j * np.arange(-6, 7))
+    zeros = np.array([0.9, 0.5 + 0.5j, 0.5 - 0.5j])
+    G = load(G=mf.zpk(zeros, poles, 1e-12, Ts=1, delays={"Input": 1}))["G"]
+    assert abs(np.roots(np.poly(poles))).max() > 1 > abs(G.poles()).max()
+    z = np.exp(0.02j)
+    assert_allclose(G(z), 1e-12 * np.prod(z - zeros) / np.prod(z - poles) / z, rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("make", "cause"),
+    [
+        (lambda: mf.ss(-1, 1, 1, 0, delays={"Input": 0.2}), "InputDelay is 0.2.*pade"),
+        (lambda: mf.tf([[[1]]], [[[1, 1]]], delays={"IO": 1}), "IODelay"),
+        (lambda: mf.zpk([], [-1], 1, delays={"Output": 1}), "OutputDelay"),
+        (lambda: mf.ss(A, B, C, D, Ts=1, delays={"Internal": 2}), "InternalDelay.*absorbDelay"),
+        (lambda: mf.ss(0, 1, 1, 0, Ts=1, delays={"Input": 1e9}), "size limit"),
+        (lambda: mf.ss(A, B, C, D, [[1, 0], [0, 0]]), "descriptor matrix E is singular"),
+        (lambda: mf.ss(1j, 1, 1, 0), "complex"),
+        (lambda: mf.opaque("ss", Other_=mf.numbers(1)), "unknown release"),
+        (lambda: mf.opaque("pid", Kp=mf.numbers(1)), r"\(pid\).*ss\("),
+        (lambda: mf.opaque("frd", Response=mf.numbers(1)), r"\(frd\)"),
+    ],
+)
+def test_unsupported_object_is_named_and_stops_nothing(load, make, cause):
+    with pytest.warns(rl.RobustL1Warning, match=cause) as caught:
+        loaded = load(bad=make(), s=mf.fields(bad=make()), good=mf.ss(-1, 1, 1, 0))
+    assert "bad" in str(caught[0].message) and "s.bad" in str(caught[0].message)
+    assert isinstance(loaded["bad"], rl.UnsupportedObject) and loaded["s"]["bad"] == loaded["bad"]
+    assert loaded["good"].poles() == -1
+
+
+def test_time_unit_is_reported(load):
+    with pytest.warns(rl.RobustL1Warning, match="G counts time in minutes"):
+        assert load(G=mf.ss(0, 1, 1, 0, Ts=2, TimeUnit_=np.array(["minutes"])))["G"].dt == 2
+
+
+def test_without_matio(tmp_path, monkeypatch):
+    table = mf.opaque("frd", Response=mf.numbers(1))
+    variables = {"G": mf.ss(-1, 1, 1, 0), "F": table, "s": mf.fields(F=table), "x": mf.numbers(2)}
+    path = mf.save_objects(tmp_path / "data.mat", variables)
+    monkeypatch.setitem(sys.modules, "matio", None)
+    with pytest.raises(rl.FileError, match=r"G, with a MATLAB ss.*robustl1\[mat\].*ssdata"):
+        rl.loadmat(path)
+    with pytest.warns(rl.RobustL1Warning, match=r"(?s)F \(frd\).*s\.F"):
+        assert rl.loadmat(path, names=["F", "s", "x"])["x"] == 2
