@@ -1,0 +1,89 @@
+"""The equalized performance level.
+
+Blanchini and Sznaier, "A Convex Optimization Approach to Fixed-Order Controller Design for
+Disturbance Rejection in SISO Systems". Equation numbers are theirs.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.signal
+
+from robustl1.analysis.l1 import ROUND_UP
+from robustl1.errors import OptionError, PlantError
+from robustl1.runtime import options
+from robustl1.systems.convert import is_discrete, realize
+from robustl1.systems.polynomials import characteristic
+from robustl1.systems.realization import Realization
+
+
+def level_of(system: Realization, extra: int = 0) -> float:
+    """The bound (16) for ``extra`` steps beyond the order; with none, the level (11)."""
+    if not system.is_stable():
+        return math.inf
+    n = system.order
+    with np.errstate(all="ignore"):
+        a, b = characteristic(system), system.impulse(n + extra + 1)
+        # Eliminating outputs as in (13) multiplies both sides by the first terms of 1 / a,
+        # which leaves 1 + rest / z^(extra + 1) on the left.
+        series = scipy.signal.lfilter([1.0], a, np.eye(1, extra + 1)[0])
+        rest = np.convolve(series[-n - 1 :], a)[min(extra, n) + 1 :]
+        margin = 1 - np.abs(rest).sum() - 1e-15 * n
+        if not margin > 0:
+            return math.inf
+        if n:
+            b[:, :, extra + 1 :] += scipy.signal.lfilter(rest, [1.0], b[:, :, :n])
+    # A high-gain loop has a large A with small poles, so its coefficients lose digits.
+    rounding = min(1e-14 * np.sum(system.triangular.A**2) / margin, 1e-4)
+    return float(np.abs(b).sum(axis=(1, 2)).max() / margin * (ROUND_UP + rounding))
+
+
+def equalized_level(sys: Any, *, steps: int | None = None) -> float:
+    """Compute the least bound on the output that, once it has held for a while, holds for ever.
+
+    For ``a(1/z) e = b(1/z) w`` of order ``n`` with ``a[0] = 1``, the level is
+    ``|b|_1 / (1 - |a[1:]|_1)``. If ``n`` outputs in a row are within it, and ``|w| <= 1``, so
+    are all later ones, whatever the initial state. It is at least the l1 norm.
+
+    Parameters
+    ----------
+    sys : StateSpace or TransferFunction
+        A discrete system. ``a`` is its characteristic polynomial, with no factor cancelled.
+        With several outputs, the level is that of the largest, summed over the inputs.
+    steps : int, optional
+        Ask that this many outputs in a row, at least ``n``, be within the bound. The value is
+        then an upper bound on the least such level, and tends to the l1 norm as ``steps`` grows.
+
+    Returns
+    -------
+    float
+        ``inf`` where there is none: for every unstable system, and for a stable one with
+        ``|a[1:]|_1 >= 1`` until ``steps`` is large enough.
+
+    Examples
+    --------
+    >>> G = ct.tf([1, 0, 0], [1, -1.2, 0.36], True)
+    >>> rl.equalized_level(G)
+    inf
+    >>> round(rl.equalized_level(G, steps=12), 3), round(rl.l1norm(G), 3)
+    (6.571, 6.25)
+    """
+    system = realize(sys)
+    if not is_discrete(sys) and system.order:
+        raise PlantError(
+            "sys is a continuous-time system, and the equalized level is defined in discrete "
+            "time. Sample it first, with sys.sample(dt)."
+        )
+    if steps is None:
+        return level_of(system)
+    steps = options.count("steps", steps, minimum=0)
+    if steps < system.order:
+        raise OptionError(
+            f"steps={steps} outputs do not fix the state of sys, which has order {system.order}. "
+            f"Pass at least {system.order}, or leave steps out."
+        )
+    options.within_size_limit(
+        f"The response over steps={steps}", steps * system.D.size, "Lower steps, or use l1norm."
+    )
+    return level_of(system, steps - system.order)

@@ -1,0 +1,210 @@
+"""Fixed-order design for the equalized level.
+
+Blanchini and Sznaier, "A Convex Optimization Approach to Fixed-Order Controller Design for
+Disturbance Rejection in SISO Systems".
+"""
+
+import math
+import time
+import warnings
+from collections.abc import Iterable
+from functools import partial
+from typing import Any, cast
+
+from robustl1.designs import l1
+from robustl1.designs.equalized.polytope import Polytope, check_vertices
+from robustl1.designs.equalized.result import EqualizedResult, solve_order, try_order
+from robustl1.designs.equalized.sweep import OrderSweep
+from robustl1.errors import OptionError, RobustL1Warning, SolverError
+from robustl1.runtime import options
+from robustl1.runtime.parallel import check_jobs, parallel_map
+from robustl1.runtime.search import Search
+from robustl1.solvers.backend import check_solver
+from robustl1.systems.generalized import Partition
+
+# The most seconds that a sweep spends on its reference line.
+_REFERENCE_SECONDS = 10.0
+
+
+class EqualizedDesign:
+    """Find the controller of a given order whose loop has the least equalized level.
+
+    Once the error has stayed within that level for as many samples as the loop has states, it
+    stays there under every disturbance with ``max |w| <= 1``, whatever the initial state. The
+    problem is convex at every order, and zeros on the unit circle do no harm.
+
+    Parameters
+    ----------
+    P : StateSpace or TransferFunction, or a list of them
+        The plant, with inputs ``[w, u]`` and outputs ``[z, y]``. A list holds the vertices of a
+        polytope, for which one controller is found.
+    nmeas, ncon : int or str
+        1, or the names of the one measurement and the one control.
+    order : int
+        The number of states of the controller. It may be 0, or below the plant's.
+    dt : float, optional
+        Sample a continuous plant with this period, by zero-order hold.
+
+    See Also
+    --------
+    equalized_level : The level of a given system.
+
+    Examples
+    --------
+    >>> result = rl.EqualizedDesign(rl.examples.third_order(), order=3).solve()
+    >>> round(result.gamma, 4), result.controller.nstates, result.bound_scope
+    (3.8008, 3, 'order')
+    """
+
+    def __init__(
+        self,
+        P: Any,
+        nmeas: Partition = 1,
+        ncon: Partition = 1,
+        *,
+        order: int,
+        dt: float | None = None,
+    ) -> None:
+        self._order = options.count("order", order, minimum=0)
+        self._polytope = check_vertices(P, nmeas, ncon, dt)
+
+    def __repr__(self) -> str:
+        count, degree = len(self._polytope.vertices), self._polytope.degree
+        plants = "a plant" if count == 1 else f"{count} vertex plants"
+        return f"EqualizedDesign of order {self._order} for {plants} of order {degree}"
+
+    def solve(
+        self,
+        *,
+        tol: float = 1e-2,
+        time_limit: float = 60,
+        solver: str | None = None,
+        progress: bool | None = None,
+    ) -> EqualizedResult:
+        """Solve the linear program, measure the loop, and prove a lower bound for the order.
+
+        Parameters
+        ----------
+        tol : float
+            The largest gap at which the status is ``"optimal"``. The programs are cheap, so they
+            are always solved to about 1e-6.
+        time_limit : float
+            Seconds. Then the best verified design so far is returned.
+        solver : {"highs", "clarabel", "mosek"}, optional
+            The solver of the linear programs. The default is HiGHS.
+        progress : bool, optional
+            Show a progress bar. By default it appears after 2 s, on a terminal or in a notebook.
+
+        Returns
+        -------
+        EqualizedResult
+
+        Raises
+        ------
+        InfeasibleError
+            If no controller of this order has a finite level. The message names the lowest
+            order that does.
+
+        Examples
+        --------
+        >>> rl.EqualizedDesign(rl.examples.third_order(), order=2).solve().status
+        'optimal'
+        """
+        search = Search("EqualizedDesign", tol=tol, time_limit=time_limit, progress=progress)
+        return solve_order(self._polytope, self._order, check_solver(solver) or "highs", search)
+
+    def sweep(
+        self,
+        orders: Iterable[int] | None = None,
+        *,
+        tol: float = 1e-2,
+        time_limit: float = 60,
+        solver: str | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> OrderSweep:
+        """Solve the problem at several orders, and find the l1 optimum to compare with.
+
+        Parameters
+        ----------
+        orders : iterable of int, optional
+            By default, 0 up to the design's order.
+        tol : float
+            As for `solve`.
+        time_limit : float
+            Seconds for the whole sweep. Orders that were not reached are left out, with a warning.
+        solver : {"highs", "clarabel", "mosek"}, optional
+            As for `solve`.
+        n_jobs : int, optional
+            The number of workers, as in joblib.
+        progress : bool, optional
+            As for `solve`.
+
+        Returns
+        -------
+        OrderSweep
+
+        Examples
+        --------
+        >>> sweep = rl.EqualizedDesign(rl.examples.third_order(), order=3).sweep()
+        >>> sweep.levels.round(2)
+        array([  inf, 46.29,  5.  ,  3.8 ])
+        """
+        search = Search("EqualizedDesign.sweep", tol=tol, time_limit=time_limit, progress=progress)
+        wanted = _check_orders(range(self._order + 1) if orders is None else orders)
+        deadline = time.time() + search.time_limit  # the one clock that workers share
+        solver = check_solver(solver) or "highs"
+        design = partial(_design_until, self._polytope, solver, search.tol, deadline)
+        designs = parallel_map(design, wanted, check_jobs(n_jobs))
+        results: dict[int, EqualizedResult | None] = {}
+        optimum = 0.0, math.inf
+        with search:
+            for order, (result, stopped) in zip(wanted, designs, strict=True):
+                if result is not None or not stopped:
+                    results[order] = result
+                if stopped == "interrupted":
+                    break
+                search.checkpoint()
+            else:
+                optimum = self._l1_optimum(min(search.remaining, _REFERENCE_SECONDS))
+        if len(results) < len(wanted) and search.stopped == "time_limit":
+            warnings.warn(
+                f"The sweep reached {len(results)} of {len(wanted)} orders within "
+                f"time_limit={time_limit:g}. Raise time_limit for the rest.",
+                RobustL1Warning,
+                stacklevel=2,
+            )
+        return OrderSweep(results=results, l1_lower_bound=optimum[0], l1_optimum=optimum[1])
+
+    def _l1_optimum(self, seconds: float) -> tuple[float, float]:
+        vertices = self._polytope.vertices
+        share = max(seconds / len(vertices), 1e-3)
+        try:
+            found = [
+                cast(Any, l1)
+                .L1Design(plant.generalized())
+                .solve(tol=1e-3, time_limit=share, progress=False)
+                for plant in vertices
+            ]
+        except SolverError:
+            return 0.0, math.inf
+        lower = max(r.lower_bound * (r.bound_scope == "all") for r in found)
+        return lower, max(r.gamma for r in found)
+
+
+def _check_orders(orders: Any) -> list[int]:
+    try:
+        given = [] if isinstance(orders, str) else list(orders)
+    except TypeError:
+        given = []
+    if not given:
+        raise OptionError(f"orders must be a list of orders such as range(1, 9), not {orders!r}.")
+    return sorted({options.count("Each of orders", order, minimum=0) for order in given})
+
+
+def _design_until(
+    polytope: Polytope, solver: str, tol: float, deadline: float, order: int
+) -> tuple[EqualizedResult | None, str | None]:
+    seconds = max(deadline - time.time(), 1e-9)
+    search = Search("EqualizedDesign.sweep", tol=tol, time_limit=seconds, progress=False)
+    return try_order(polytope, order, solver, search), search.stopped
