@@ -1,5 +1,5 @@
 import pickle
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import control as ct
 import numpy as np
@@ -9,9 +9,12 @@ from reference import plain_impulse, plain_l1, radius, random_plant
 import robustl1 as rl
 from robustl1.analysis.l1 import peak_gain
 from robustl1.designs.reduction import ReducibleResult
-from robustl1.designs.reduction.guide import Guide, PeakCost
+from robustl1.designs.reduction.guide import Guide, PeakCost, Restriction
+from robustl1.designs.reduction.specified import specification_guide
 from robustl1.results import loop_fields
 from robustl1.solvers.sampling import sample_response
+from robustl1.specifications.budget import BudgetedGain
+from robustl1.specifications.problem import check_problem
 from robustl1.systems.convert import realize
 from robustl1.systems.plant import check_plant
 from robustl1.systems.realization import Realization
@@ -54,7 +57,9 @@ def test_samples_are_those_of_the_plain_recursion(dense):
 def test_adjoint_gradient_matches_differences(pole_radius, budgets):
     loop = slow_loop(1, pole_radius)
     M = np.block([[loop.A, loop.B], [loop.C, loop.D]])
-    guide = Guide((PeakCost([[1, 2, 0.5]], budgets),), (((PeakCost([[1], [0]]),), 3.0),))
+    guide = Guide(
+        (PeakCost([[1, 2, 0.5]], budgets),), (Restriction((PeakCost([[1], [0]]),), 3, 3),)
+    )
 
     def cost(M):
         moved = Realization(M[:4, :4], M[:4, 4:], M[4:, :4], M[4:, 4:])
@@ -90,7 +95,8 @@ class Limited(ReducibleResult):
         return {"second": peak_gain(loop.select([1]))}
 
     def _guide(self):
-        return Guide((PeakCost([[1], [0]]),), (((PeakCost([[0], [1]]),), self.limit),))
+        limit = Restriction((PeakCost([[0], [1]]),), self.limit, self.limit)
+        return Guide((PeakCost([[1], [0]]),), (limit,))
 
 
 def test_hooks_keep_a_limit_and_rebuild_fields():
@@ -102,3 +108,43 @@ def test_hooks_keep_a_limit_and_rebuild_fields():
     assert small.second == pytest.approx(plain_l1(small.closed_loop[1, :]))
     assert small.second <= result.limit
     assert small.gamma == pytest.approx(plain_l1(small.closed_loop[0, :]))
+
+
+LOW_PASS = ct.tf([0.5], [1, -0.5], 1)
+GAINS = {
+    "peak": lambda: 2 * rl.PeakGain(1) + rl.H2Gain(0, 1),
+    "budget": lambda: BudgetedGain(np.full((2, 2), 2.5)),
+    "hinf": lambda: rl.HinfGain(),
+    "entrywise": lambda: rl.HinfGain(entrywise=True, band=(0.5, 2)),
+    "weighted": lambda: rl.HinfGain(0, 1, target=LOW_PASS, left=LOW_PASS),
+    "initial": lambda: rl.InitialStateGain(),
+    "initial energy": lambda: rl.InitialStateGain(norms=(2, 2)),
+    "energy to peak": lambda: rl.PeakGain(norms=(2, np.inf)),
+    "impulse to energy": lambda: rl.PeakGain(norms=(1, 2)),
+    "envelope": lambda: rl.Envelope("step", -0.1, [0.3, 0.2, 0.1], 0),
+}
+
+
+@pytest.mark.parametrize("name", GAINS)
+def test_each_cost_matches_its_specification_and_its_gradient(name):
+    plant = check_plant(random_plant(2), 1, 1)
+    loop = plant.close(Realization.static(0.0))
+    given = (rl.PeakGain(), GAINS[name]()) if name == "envelope" else (GAINS[name](),)
+    problem = check_problem(plant, *given)
+    guide, measured = specification_guide(problem), problem.measure(loop)
+    costs = guide.limits[0].costs if guide.limits else guide.objective
+    wanted = measured.values[problem.terms[-1]] if guide.limits else measured.objective
+    wide = Realization(
+        loop.A, np.hstack([loop.B, np.eye(3)]), loop.C, np.pad(loop.D, [(0, 0), (0, 3)])
+    )
+    samples = sample_response(wide, 7, 20)[0]
+
+    def total(step, part):
+        return sum(
+            cost(replace(samples, values=samples.values + step), 0.1)[part] for cost in costs
+        )
+
+    assert total(0, 0) == pytest.approx(wanted, rel=1e-2)
+    step = 1e-7 * samples.values * np.random.default_rng(0).standard_normal(samples.values.shape)
+    difference = (total(step, 1) - total(-step, 1)) / 2
+    assert np.sum(total(0, 2) * step) == pytest.approx(difference, rel=1e-4)

@@ -4,7 +4,7 @@ They only steer. What a result reports, and whether it meets its limits, is meas
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,6 +24,9 @@ class Estimate(NamedTuple):
 class Cost(Protocol):
     """A gain of the loop, estimated from samples of its impulse response."""
 
+    #: Whether it reads only the first samples, which come without gaps.
+    consecutive: ClassVar[bool]
+
     def __call__(self, samples: Samples, blur: float) -> Estimate:
         """Estimate it, with the kinks rounded off by about ``blur``, in the cost's own units."""
 
@@ -41,6 +44,7 @@ class PeakCost:
 
     weights: ArrayLike = 1.0
     budgets: ArrayLike | None = None
+    consecutive: ClassVar[bool] = False
 
     def emphasis(self, shape: tuple[int, int]) -> Array:
         """The weight of each channel."""
@@ -88,26 +92,42 @@ def soft_maximum(values: Array, blur: float) -> tuple[float, Array]:
     return float(top + blur * np.log(total)), shares / total
 
 
+class Restriction(NamedTuple):
+    """A sum of costs is at most ``bound``. A change of ``scale`` in it is a large one."""
+
+    costs: tuple[Cost, ...]
+    bound: float
+    scale: float
+
+
 @dataclass(frozen=True)
 class Guide:
-    """What tuning lowers: a sum of costs, and a penalty on each sum of costs above its limit."""
+    """What tuning lowers: a sum of costs, and a penalty on each limit that is nearly reached."""
 
     objective: tuple[Cost, ...] = (PeakCost(),)
-    limits: tuple[tuple[tuple[Cost, ...], float], ...] = ()
+    limits: tuple[Restriction, ...] = ()
+    #: Whether the initial states of the plant follow ``w`` as further disturbances.
+    initial_states: bool = False
+
+    @property
+    def consecutive(self) -> bool:
+        """Whether some cost reads only the samples that come without gaps."""
+        costs = [*self.objective, *(cost for limit in self.limits for cost in limit.costs)]
+        return any(cost.consecutive for cost in costs)
 
     def emphasis(self, shape: tuple[int, int], gamma: float) -> Array:
         """The weight of each channel, with the objective and each limit scaled to 1."""
-        sums = [(self.objective, gamma), *self.limits]
-        return sum(cost.emphasis(shape) / size for costs, size in sums for cost in costs)  # type: ignore[return-value]
+        sums = [Restriction(self.objective, gamma, gamma), *self.limits]
+        return np.sum([c.emphasis(shape) / size for costs, _, size in sums for c in costs], axis=0)
 
     def __call__(self, samples: Samples, blur: float, gamma: float) -> Estimate:
         """The penalized objective in units of ``gamma``, with a relative ``blur``."""
         value, smooth, slopes = _total(self.objective, samples, blur, gamma)
-        for costs, limit in self.limits:
+        for costs, bound, scale in self.limits:
             # A limit must be met outright, so it is blurred less and approached from inside.
-            used = _total(costs, samples, blur / 8, limit)
-            excess = max(0.0, used.smooth - (1 - blur))
-            value += _PENALTY * max(0.0, used.value - 1) + (used.value > 1)
+            used, room = _total(costs, samples, blur / 8, scale), bound / scale
+            excess = max(0.0, used.smooth - room + blur)
+            value += _PENALTY * max(0.0, used.value - room) + (used.value > room)
             smooth += _PENALTY * excess**2 / (excess + blur)
             slopes = slopes + _PENALTY * (1 - (blur / (excess + blur)) ** 2) * used.slopes
         return Estimate(value, smooth, slopes)

@@ -46,10 +46,13 @@ class Reducer:
         self._plant, self._measure, self._search = plant, measure, search
         self._unit = max(gamma, search.floor, 1e-300)
         # The search works on the plant without D22, and on controllers that make up for it.
-        s, self._D22 = plant.system.equilibrated(), plant.matrices[-1]
-        D = s.D.copy()
+        s, self._D22 = plant.system, plant.matrices[-1]
+        B, D = s.B, s.D.copy()
         D[plant.nz :, plant.nw :] = 0.0
-        system = Realization(s.A, s.B, s.C, D)
+        if guide.initial_states:
+            at = [plant.nw] * s.order
+            B, D = np.insert(B, at, np.eye(s.order), axis=1), np.insert(D, at, 0.0, axis=1)
+        system = Realization(s.A, B, s.C, D).equilibrated()
         self._full = _fed_back(K, self._D22)
         loop = system.lft(self._full)
         emphasis = guide.emphasis(loop.shape, self._unit)

@@ -45,7 +45,8 @@ class Tuner:
     def _sizes(self) -> tuple[int, int]:
         needed = math.ceil(math.log2(self.memory))
         affordable = int(math.log2(_OCTAVE_ENTRIES / self.emphasis.size))
-        return max(4, min(needed, affordable, 10)), max(needed + 6, 14)
+        dense = min(needed, affordable + 3, 14) if self.guide.consecutive else min(affordable, 10)
+        return max(4, min(needed, dense)), max(needed + 6, 14)
 
     def _evaluate(self, loop: Realization, blur: float) -> tuple[float, float, Callable[[], Array]]:
         sampled = sample_response(loop, *self._sizes)

@@ -1,0 +1,42 @@
+"""Reduction of a design to specifications."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from robustl1.designs.reduction.costs import term_cost
+from robustl1.designs.reduction.guide import Guide, Restriction
+from robustl1.designs.reduction.result import ReducibleResult
+from robustl1.specifications.problem import Problem
+from robustl1.specifications.table import SpecifiedResult
+from robustl1.systems.plant import Plant
+from robustl1.systems.realization import Realization
+
+
+def specification_guide(problem: Problem) -> Guide:
+    """The smooth stand-in for an objective and its limits."""
+    return Guide(
+        tuple(term_cost(*part) for part in problem.objective),
+        tuple(
+            Restriction(tuple(term_cost(*part) for part in c.terms), c.bound + c.slack, c.scale)
+            for c in problem.limits
+        ),
+        initial_states=max(problem.cols) >= problem.plant.nw,
+    )
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class SpecifiedReducible(SpecifiedResult, ReducibleResult):
+    """A result whose reduction minimizes the same objective under the same limits."""
+
+    _problem: Problem
+
+    def _measure(self, plant: Plant, K: Realization, loop: Realization) -> float:
+        measurement = self._problem.measure(loop)
+        return measurement.objective if measurement.feasible else math.inf
+
+    def _rebuilt(self, plant: Plant, K: Realization, loop: Realization) -> dict[str, Any]:
+        return {"specifications": self._problem.measure(loop).table()}
+
+    def _guide(self) -> Guide:
+        return specification_guide(self._problem)
