@@ -31,12 +31,20 @@ class LevelProgram:
     """The programs for one order.
 
     ``N`` is ``(vertices, errors, coefficients, unknowns)`` and ``D`` is ``(vertices,
-    coefficients, unknowns)``. ``seconds`` tells how much time is left.
+    coefficients, unknowns)``. ``seconds`` tells how much time is left. Without a ``solver``,
+    a second one takes over where the first fails.
     """
 
-    def __init__(self, N: Array, D: Array, solver: str, seconds: Callable[[], float]) -> None:
-        self._N, self._D, self._solver, self._seconds = N, D, solver, seconds
+    def __init__(
+        self, N: Array, D: Array, solver: str | None, seconds: Callable[[], float]
+    ) -> None:
+        self._N, self._D, self._seconds = N, D, seconds
         unknowns = D.shape[2]
+        # The simplex method gives exact zeros, but is slow and fragile at high orders.
+        default = ["highs", "clarabel"] if unknowns <= 100 else ["clarabel", "highs"]
+        self._solvers = default if solver is None else [solver]
+        #: The solver of each program that had an answer.
+        self.answered: list[str] = []
         M = np.vstack([N.reshape(-1, unknowns), D.reshape(-1, unknowns)])
         U, values, Vt = np.linalg.svd(M, full_matrices=False)
         rank = int(np.sum(values > 1e-14 * values[0]))
@@ -48,7 +56,6 @@ class LevelProgram:
         else:
             self._M = scipy.sparse.csr_array(np.where(np.abs(M) > 1e-14, M, 0.0))
             self._to_theta = np.eye(unknowns)
-        self.solves = 0
 
     def margins(self, theta: Array) -> Array:
         """The margin at each vertex."""
@@ -94,14 +101,24 @@ class LevelProgram:
             rules += [sizes <= top, margins >= 1]
         else:
             rules += [sizes - margins[owner] <= top * weights[owner], cp.sum(d[:, 0]) == vertices]
-        self.solves += 1
-        outcome = solve_program(cp.Problem(cp.Minimize(top), rules), self._solver, self._seconds())
-        if outcome == "unbounded":
-            raise SolverError(f'solver="{self._solver}" failed on this program. Try another.')
-        if outcome not in ("optimal", "inaccurate"):
+        if not self._answer(cp.Problem(cp.Minimize(top), rules)):
             return None
         bound = 0.0 if level is None else self._proof(np.ravel(link.dual_value) * units)
         return Step(self._to_theta @ x.value, float(top.value), bound)  # type: ignore[arg-type]
+
+    def _answer(self, problem: Any) -> bool:
+        """Solve a program. Only a solver that the user chose fails with an error."""
+        for solver in self._solvers:
+            try:
+                outcome = solve_program(problem, solver, self._seconds())
+            except SolverError:
+                if len(self._solvers) == 1:
+                    raise
+                continue
+            solved = outcome in ("optimal", "inaccurate")
+            self.answered += [solver] * solved
+            return solved
+        return False
 
     def _proof(self, dual: Array) -> float:
         """Turn multipliers from any solver into a lower bound on the level of every ``theta``.

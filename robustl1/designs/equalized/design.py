@@ -91,7 +91,7 @@ class EqualizedDesign:
         time_limit : float
             Seconds. Then the best verified design so far is returned.
         solver : {"highs", "clarabel", "mosek"}, optional
-            The solver of the linear programs. The default is HiGHS.
+            The solver of the linear programs. By default HiGHS, and Clarabel at high orders.
         progress : bool, optional
             Show a progress bar. By default it appears after 2 s, on a terminal or in a notebook.
 
@@ -111,7 +111,7 @@ class EqualizedDesign:
         'optimal'
         """
         search = Search("EqualizedDesign", tol=tol, time_limit=time_limit, progress=progress)
-        return solve_order(self._polytope, self._order, check_solver(solver) or "highs", search)
+        return solve_order(self._polytope, self._order, check_solver(solver), search)
 
     def sweep(
         self,
@@ -153,7 +153,7 @@ class EqualizedDesign:
         search = Search("EqualizedDesign.sweep", tol=tol, time_limit=time_limit, progress=progress)
         wanted = _check_orders(range(self._order + 1) if orders is None else orders)
         deadline = time.time() + search.time_limit  # the one clock that workers share
-        solver = check_solver(solver) or "highs"
+        solver = check_solver(solver)
         design = partial(_design_until, self._polytope, solver, search.tol, deadline)
         designs = parallel_map(design, wanted, check_jobs(n_jobs))
         results: dict[int, EqualizedResult | None] = {}
@@ -203,7 +203,7 @@ def _check_orders(orders: Any) -> list[int]:
 
 
 def _design_until(
-    polytope: Polytope, solver: str, tol: float, deadline: float, order: int
+    polytope: Polytope, solver: str | None, tol: float, deadline: float, order: int
 ) -> tuple[EqualizedResult | None, str | None]:
     seconds = max(deadline - time.time(), 1e-9)
     search = Search("EqualizedDesign.sweep", tol=tol, time_limit=seconds, progress=False)

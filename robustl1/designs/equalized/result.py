@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from robustl1.analysis.l1 import peak_gain
@@ -17,8 +17,9 @@ from robustl1.runtime.search import Search
 from robustl1.systems.modes import minimal
 
 _MIXES = {"matrices": "state-space matrices", "coefficients": "transfer-function coefficients"}
-# How far beyond the plant's order to look for one that works.
+# How far beyond the plant's order, and for how many seconds, to look for one that works.
 _FARTHEST = 128
+_PATIENCE = 10.0
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -53,7 +54,8 @@ class EqualizedResult(ReducibleResult):
     l1_norm: float
     vertex_levels: tuple[float, ...]
     covers: tuple[str, ...]
-    _polytope: Polytope = field(repr=False)
+    _polytope: Polytope
+    _solver: str | None
 
     @property
     def guarantee(self) -> str:
@@ -75,7 +77,7 @@ class EqualizedResult(ReducibleResult):
         return [("l1 norm", f"{self.l1_norm:.6g}"), *vertices]
 
     def _reduce(self, search: Search, order: int | None, target: float) -> EqualizedResult:
-        polytope, solver = self._polytope, self.info.solver
+        polytope, solver = self._polytope, self._solver
         if order is not None:
             return solve_order(polytope, order, solver, search)
         found = _lowest(polytope, solver, search, target, -1, self.controller.nstates)
@@ -87,7 +89,7 @@ class EqualizedResult(ReducibleResult):
 
 
 def try_order(
-    polytope: Polytope, order: int, solver: str, search: Search
+    polytope: Polytope, order: int, solver: str | None, search: Search
 ) -> EqualizedResult | None:
     """The design at one order, or ``None`` if none was found."""
     synthesis = Synthesis(polytope, order, solver, search)
@@ -97,7 +99,9 @@ def try_order(
     return None if synthesis.best is None else _result(synthesis, search)
 
 
-def solve_order(polytope: Polytope, order: int, solver: str, search: Search) -> EqualizedResult:
+def solve_order(
+    polytope: Polytope, order: int, solver: str | None, search: Search
+) -> EqualizedResult:
     """The design at one order, or an error that names the lowest order that works."""
     if (result := try_order(polytope, order, solver, search)) is not None:
         return result
@@ -109,17 +113,22 @@ def solve_order(polytope: Polytope, order: int, solver: str, search: Search) -> 
     most = max(order, polytope.degree) + _FARTHEST
     while 8 * polytope.entries(most) > options.MAX_ENTRIES:
         most -= 1
+    search.time_limit = min(search.time_limit, search.elapsed + _PATIENCE)
     found = _lowest(polytope, solver, search, float("inf"), order, None, most)
     several = len(polytope.vertices) > 1
     where = " at every vertex" * several
-    problem = f"order={order}: no controller of this order gives a finite equalized level{where}."
+    problem = f"order={order}: no controller with a finite equalized level{where} was found."
     if found is not None:
-        proved = " found within time_limit" * bool(search.stopped)
+        proved = ", of those that there was time for," * bool(search.stopped)
         raise InfeasibleError(
             f"{problem} The lowest order that works{proved} is {found.order}, with level "
             f"{found.level:.6g}. Pass order={found.order} or more."
         )
-    reach = "within time_limit" if search.stopped else f"up to order {most}"
+    reach = (
+        f"at a higher order within {search.elapsed:.2g} s"
+        if search.stopped
+        else f"up to order {most}"
+    )
     remedy = (
         "The vertices may be too far apart for one controller: bring them closer."
         if several
@@ -130,7 +139,7 @@ def solve_order(polytope: Polytope, order: int, solver: str, search: Search) -> 
 
 def _lowest(
     polytope: Polytope,
-    solver: str,
+    solver: str | None,
     search: Search,
     target: float,
     failed: int,
@@ -167,8 +176,8 @@ def _result(synthesis: Synthesis, search: Search) -> EqualizedResult:
         notes.append("P has hidden modes, which count in the level. control.minreal removes them.")
     info = Info(
         method="linear program",
-        solver=synthesis.solver,
-        iterations=synthesis.program.solves,
+        solver=", ".join(dict.fromkeys(synthesis.program.answered)),
+        iterations=len(synthesis.program.answered),
         program_value=synthesis.program_value,
         notes=tuple(notes),
         **search_fields(search),
@@ -184,4 +193,5 @@ def _result(synthesis: Synthesis, search: Search) -> EqualizedResult:
         vertex_levels=levels,
         covers=polytope.covered,
         _polytope=polytope,
+        _solver=synthesis.solver,
     )

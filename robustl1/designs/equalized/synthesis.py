@@ -31,7 +31,7 @@ class Verified:
 class Synthesis:
     """The design at one order. `best` is verified whenever the search is cut short."""
 
-    def __init__(self, polytope: Polytope, order: int, solver: str, search: Search) -> None:
+    def __init__(self, polytope: Polytope, order: int, solver: str | None, search: Search) -> None:
         options.within_size_limit(
             f"The program for order={order}",
             8 * polytope.entries(order),
@@ -43,7 +43,7 @@ class Synthesis:
         self.program_value: float | None = None
         self._search, self._unit = search, polytope.units[0]
         self.floor = _FLOOR * self._unit
-        self._maps = polytope.maps(order)
+        self._maps, self._vertices = polytope.maps(order), len(polytope.vertices)
         self.program = LevelProgram(*self._maps, solver, lambda: search.remaining)
 
     def run(self, report: Callable[..., None] = lambda **bounds: None) -> None:
@@ -62,7 +62,7 @@ class Synthesis:
         if self.best is None:
             return
         for slack in (1e-6, 1e-4, 3e-3, 1e-1, 0.5) if least > _FLOOR else ():
-            step = self._attempt(self.program.beat, least * (1 - slack), np.ones(1 + self._last))
+            step = self._attempt(self.program.beat, least * (1 - slack), np.ones(self._vertices))
             if step is not None:
                 self._verify(step.theta, report)
                 bound = min(step.lower_bound * self._unit, self.level)
@@ -70,10 +70,6 @@ class Synthesis:
                 report(lower=self.lower_bound)
                 if step.lower_bound >= least * (1 - 2 * slack):
                     return
-
-    @property
-    def _last(self) -> int:
-        return len(self.polytope.vertices) - 1
 
     def _attempt(self, program: Callable[..., Step | None], *arguments: object) -> Step | None:
         """Solve a program that only refines an answer, so that its failure is not fatal."""
@@ -92,7 +88,7 @@ class Synthesis:
                 break
             theta, level = step.theta, self.program.level(step.theta)
             self._verify(theta, report)
-            if not self._last or level <= _FLOOR:
+            if self._vertices == 1 or level <= _FLOOR:
                 break
             step = self._attempt(self.program.beat, level, self.program.margins(theta), side)
         if theta is None:
