@@ -48,7 +48,7 @@ def matrix(values: Any, name: str, rows: int | None = None, cols: int | None = N
     if M.size == 0 or (M.size == 1 and None not in (rows, cols) and not M.any()):
         given = M.shape if M.ndim == 2 else (0, 0)
         return np.zeros((given[0] if rows is None else rows, given[1] if cols is None else cols))
-    if M.ndim == 1 and rows == M.size:
+    if M.ndim == 1 and (rows == M.size or cols == 1):
         M = M[:, None]
     M = np.atleast_2d(M)
     if M.ndim > 2:
@@ -152,14 +152,14 @@ def zero_pole_gain(zeros: Any, poles: Any, gains: Any, dt: TimeBase, properties:
         num = [[k[i, j] * np.poly(r).real for j, r in enumerate(row)] for i, row in enumerate(z)]
         return transfer_function(num, [[np.poly(r).real for r in row] for row in p], dt, properties)
     lags: Any = sum(_delays(properties, dt, k.shape))
-    parts = [_cascade(z[i][j], np.pad(p[i][j], (0, lags[i, j])), k[i, j]) for i, j in entries]
+    parts = [cascade(z[i][j], np.pad(p[i][j], (0, lags[i, j])), k[i, j]) for i, j in entries]
     gather = Realization.static(np.kron(np.eye(len(k)), np.ones(k.shape[1])))
     spread = Realization.static(np.tile(np.eye(k.shape[1]), (len(k), 1)))
     names = {key: properties.get(key) for key in ("inputname", "outputname")}
     return state_space(gather @ Realization.diagonal(*parts) @ spread, dt, names)
 
 
-def _cascade(zeros: Array, poles: Array, gain: Any) -> Realization:
+def cascade(zeros: Array, poles: Array, gain: Any) -> Realization:
     """Sections of first and second order in series."""
     system = Realization.static(gain)
     for section in scipy.signal.zpk2sos(zeros, poles, 1.0, pairing="minimal", analog=True):
@@ -188,12 +188,17 @@ def _roots(values: Any, name: str) -> Array:
     return np.concatenate([roots[real].real, upper, upper.conj()])
 
 
+def probes(roots: Array, dt: TimeBase) -> Array:
+    """Points beside the stability boundary, at the frequency of each root."""
+    roots = roots[roots != 0].astype(complex)
+    if dt:
+        return np.exp(np.abs(np.log(roots)).clip(1e-3, 3.1) * (0.01 + 1j))
+    return np.abs(roots) * (0.01 + 1j)
+
+
 def _expands_well(roots: Array, dt: TimeBase) -> bool:
     """Whether rounding the expanded polynomial spares its values near the stability boundary."""
-    roots = roots[roots != 0]
-    rates = np.abs(np.log(roots)).clip(1e-3, 3.1) if dt else np.abs(roots)
-    points = (rates * (0.01 + 1j))[:, None]
-    points = np.exp(points) if dt else points
+    points = probes(roots, dt)[:, None]
     with np.errstate(all="ignore"):
         rounding = np.polyval(np.abs(np.poly(roots)).ravel(), np.abs(points[:, 0]))
         return bool(np.all(rounding < 1e7 * np.abs(points - roots).prod(axis=1)))

@@ -50,6 +50,12 @@ def checked_path(path: Any) -> Path:
     return Path(os.path.expanduser(path))
 
 
+def with_suffix(path: Any) -> Path:
+    """The argument ``path``, with ``.mat`` if it has no suffix."""
+    file = checked_path(path)
+    return file if file.suffix else file.with_name(f"{file.name}.mat")
+
+
 def file_version(path: Path, header: bytes) -> Literal["4", "5", "7.3"]:
     """Tell the kind of MAT-file from its first bytes. Versions 6 and 7 have the layout of 5."""
     for start, kind in _OTHER_KINDS.items():

@@ -10,7 +10,7 @@ import numpy as np
 
 from robustl1.errors import OptionError, RobustL1Warning
 from robustl1.files import records
-from robustl1.files.container import checked_path
+from robustl1.files.container import checked_path, with_suffix
 from robustl1.files.errors import UnsupportedObject
 from robustl1.files.objects import convert_object
 from robustl1.files.reading import StoredObject, read_variables
@@ -56,9 +56,7 @@ def loadmat(
     >>> variables["G"].dt, variables["mass"]
     (0.1, 2.0)
     """
-    file = checked_path(path)
-    if not file.suffix and not file.is_file():
-        file = file.with_suffix(".mat")
+    file = checked_path(path) if os.path.isfile(checked_path(path)) else with_suffix(path)
     names = [names] if isinstance(names, str) else names
     if names is not None and not (
         isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)

@@ -6,6 +6,7 @@ objects (a cell or struct array), a `StoredObject` or an `UnsupportedObject`.
 
 import io
 import math
+import os
 import warnings
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -40,7 +41,7 @@ class StoredObject:
 
 def read_variables(path: Path, names: Sequence[str] | None) -> dict[str, Any]:
     """Read all variables of a file, or those in ``names``."""
-    if not path.exists():
+    if not os.path.exists(path):
         raise MissingFileError(f"{path} does not exist. Check its name and folder.")
     if not path.is_file():
         raise FileError(f"{path} is not a regular file. Pass the name of a MAT-file.")

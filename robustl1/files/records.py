@@ -183,6 +183,7 @@ def _result_fields(result: Result, name: str) -> Struct:
         "design": result._title,
         "objective": result._objective,
         "details": values.cell([text for row in rows for text in row], rows=len(rows)),
+        "appendix": repr(result).removeprefix(Result.__repr__(result)),
         "info": {
             **_scalar_fields(info, _INFO),
             "history": np.array(info.history, dtype=float).reshape(-1, 3),
@@ -207,5 +208,6 @@ def _read_result(struct: Struct, where: str) -> Result:
         "_title": values.text(struct["design"]),
         "_objective": values.text(struct["objective"]),
         "_rows": tuple(tuple(map(values.text, row)) for row in struct["details"]),
+        "_appendix": values.text(struct["appendix"]),
     }
     return _with_extras(SavedResult, fields, struct, where)

@@ -3,6 +3,7 @@
 It does not depend on the class that was saved, so it opens whatever became of that class.
 """
 
+import html
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -42,6 +43,15 @@ class SavedResult(Extended, Result):
     _title: str  # type: ignore[misc]
     _objective: str  # type: ignore[misc]
     _rows: tuple[tuple[str, str], ...]
+    #: What the design printed below its summary, such as a table of specifications.
+    _appendix: str
 
     def _details(self) -> list[tuple[str, str]]:
         return list(self._rows)
+
+    def __repr__(self) -> str:
+        return super().__repr__() + self._appendix
+
+    def _repr_html_(self) -> str:
+        appendix = f"<pre>{html.escape(self._appendix)}</pre>" if self._appendix else ""
+        return super()._repr_html_() + appendix

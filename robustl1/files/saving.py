@@ -13,7 +13,7 @@ import scipy.io
 
 from robustl1.errors import OptionError
 from robustl1.files import records, values
-from robustl1.files.container import checked_path
+from robustl1.files.container import with_suffix
 from robustl1.files.errors import FileError
 from robustl1.results import Result
 
@@ -48,7 +48,7 @@ def savemat(path: str | os.PathLike[str], variables: Mapping[str, Any] | Result 
     ...     rl.loadmat(f"{folder}/plant.mat")["P"].output_labels
     ['e1', 'e2', 'y']
     """
-    file = checked_path(path)
+    file = with_suffix(path)
     if isinstance(variables, Result | ct.LTI):
         variables = {"result" if isinstance(variables, Result) else "sys": variables}
     if not isinstance(variables, Mapping):
@@ -70,13 +70,13 @@ def savemat(path: str | os.PathLike[str], variables: Mapping[str, Any] | Result 
                 f"{cause}, which a MAT-file cannot hold. Pass state-space systems, transfer "
                 "functions, results, numbers, arrays, text, or lists and dicts of these."
             ) from None
-    _write(file if file.suffix else file.with_suffix(".mat"), stored)
+    _write(file, stored)
 
 
 def _write(file: Path, stored: dict[str, Any]) -> None:
     """Write beside the file and rename, so that no reader sees half of it."""
     target = Path(os.path.realpath(file))
-    if target.exists() and not target.is_file():
+    if os.path.exists(target) and not os.path.isfile(target):
         raise FileError(f"{file} is not a regular file. Pass the name of a file.")
     draft = target.with_name(f".{secrets.token_hex(8)}.part")
     try:

@@ -16,6 +16,9 @@ import scipy.sparse
 
 Description = list[Any]
 
+# Doubles hold every whole number up to this one. A seed can be larger.
+_EXACT = 2**53
+
 
 class NotStorable(Exception):
     """A value has no form in a MAT-file. The argument says which, and why."""
@@ -56,6 +59,8 @@ def store(value: Any, name: str, record: Callable[[Any, str], Any]) -> tuple[Any
         return str(value), ["str"]
     if isinstance(value, bool | np.bool_):
         return np.array([[value]]), ["bool"]
+    if isinstance(value, numbers.Integral) and abs(int(value)) > _EXACT:
+        return str(value), ["digits"]
     if isinstance(value, numbers.Complex):
         if not isinstance(value, numbers.Real):
             return complex(value), ["complex"]
@@ -65,6 +70,8 @@ def store(value: Any, name: str, record: Callable[[Any, str], Any]) -> tuple[Any
     if isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
         # Integer matrices do not multiply in MATLAB, so they become doubles.
         wide = {"b": bool, "c": complex}.get(value.dtype.kind, float)
+        if value.dtype.kind in "iu" and np.abs(value.astype(float)).max(initial=0) >= _EXACT:
+            wide = value.dtype.type
         return np.atleast_2d(value).astype(wide), ["array", value.dtype.name, list(value.shape)]
     if isinstance(value, np.ndarray) and value.dtype.kind in "OUT":
         return store(value.tolist(), name, record)
@@ -114,6 +121,8 @@ def restore(value: Any, description: Description, record: Callable[[Any], Any]) 
             return None
         case ["str"]:
             return text(value)
+        case ["digits"]:
+            return int(value)
         case ["complex"]:
             return complex(value.item())
         case ["bool" | "int" | "float" as kind]:

@@ -77,10 +77,15 @@ class RicherResult(rl.Result):
     def _details(self):
         return [("scalings", "two of them"), ("remark", "")]
 
+    def __repr__(self):
+        return super().__repr__() + "\n    a table"
+
 
 MIXED = {
     "nothing": None,
     "order": 3,
+    "seed": 2**127 + 1,
+    "states": np.array([2**63 + 1], dtype=np.uint64),
     "met": True,
     "pole": 1 - 2j,
     "far": np.inf,
