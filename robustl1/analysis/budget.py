@@ -15,6 +15,25 @@ def largest_sums(response: Array, budgets: Array) -> Array:
     return (largest * shares).sum(axis=2)
 
 
+def saturation_levels(sizes: Array, budgets: Array) -> Array:
+    """Each channel's ``knee``, at which ``d = min(sizes / knee, 1)`` has the energy ``budget``.
+
+    It is 0 if the budget pays for every sample that is not zero.
+    """
+    squares = np.sort(np.ascontiguousarray(sizes), axis=2).astype(float) ** 2
+    left = np.asarray(budgets)[..., None] - np.arange(sizes.shape[2] - 1, -1, -1)
+    # With the largest m samples saturated, the others share what is left of the budget.
+    knees = np.where(left > 0, squares.cumsum(axis=2) / np.maximum(left, 1e-300), np.inf)
+    return np.where(left[..., 0] >= 1, 0.0, np.sqrt(knees.min(axis=2)))
+
+
+def ellipsoidal_sums(response: Array, budgets: Array) -> Array:
+    """Each channel's largest ``sum h(k) d(k)`` over ``|d(k)| <= 1``, ``sum d(k)^2 <= budget``."""
+    sizes = np.abs(response).astype(float)
+    knees = np.maximum(saturation_levels(sizes, budgets), 1e-300)[:, :, None]
+    return (sizes * (np.minimum(sizes, knees) / knees)).sum(axis=2)
+
+
 def budgeted_gains(system: Realization, budgets: Array) -> Array:
     """Upper bounds on the budgeted gain of every channel of a stable discrete system."""
     response, omitted = settled_response(system)

@@ -9,10 +9,12 @@ they are exact, whatever the tails do. A gain of ``T`` bounds the left side by w
 example ``<G, T> <= |T|_1 sum_i max_jk |G_ij(k)|``. What is left of ``E`` is charged to the bound.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from robustl1.analysis.l1 import peak_gain
 from robustl1.solvers.convolution import convolve, correlate
 from robustl1.systems.realization import Array
 from robustl1.systems.youla import Youla
@@ -79,6 +81,24 @@ class Factors:
             raise ValueError("A bound for all controllers needs complete factors.")
         slack = float(np.linalg.norm(self.residual(G))) / (1 - self.youla.defect)
         return Inequality(self._inner(G) - slack * self.youla.energy, slack)
+
+    def for_all_by_samples(self, G: Array) -> Inequality:
+        """``<G, T> >= value - slack * max |T_ij(k)|`` for every stabilizing controller.
+
+        This serves gains that do not bound ``|T|_2``. It needs a longer projection than
+        `for_all`, because it charges the sum of ``|E|``.
+        """
+        slack = float(np.abs(self.residual(G)).sum()) * self._sample_gain
+        return Inequality(self._inner(G) - slack * self.youla.energy, slack)
+
+    @cached_property
+    def _sample_gain(self) -> float:
+        """A bound on the largest sample of ``Q`` over that of ``U Q V``."""
+        youla = self.youla
+        margin = 1 - youla.defect * max(youla.shape) ** 0.5
+        if not margin > 0:
+            raise ValueError("A bound for all controllers needs complete factors.")
+        return peak_gain(youla.U.T, tol=0.1) * peak_gain(youla.V, tol=0.1) / margin
 
     def for_bounded(self, G: Array) -> Inequality:
         """``<G, T> >= value - slack * |Q|_1``, with the ``Q`` of these factors, of any kind."""

@@ -20,7 +20,7 @@ from robustl1.systems.convert import (
 )
 from robustl1.systems.generalized import GeneralizedPlant, Partition, partition
 from robustl1.systems.modes import unstabilizable_mode
-from robustl1.systems.realization import Array, Realization
+from robustl1.systems.realization import Array, Realization, krylov_rows
 
 #: Size limits of a plant: its states, and the entries of its transfer matrix.
 MAX_STATES = 1000
@@ -75,6 +75,13 @@ class Plant:
     def P22(self) -> Realization:
         """The map from ``u`` to ``y``."""
         return self.system.select(slice(self.nz, None), slice(self.nw, None))
+
+    @property
+    def scale(self) -> float:
+        """A size of the open loop from ``w`` to ``z``, against which a gain counts as zero."""
+        A, B1, _, C1, _, D11 = self.matrices[:6]
+        rows, _ = krylov_rows(A / max(1.0, self.system.radius), C1, len(A))
+        return float(max(np.abs(D11).max(), np.abs(rows @ B1).max(initial=0.0)))
 
     def restricted(self, rows: list[int], cols: list[int]) -> Plant:
         """The plant with only some errors and disturbances."""

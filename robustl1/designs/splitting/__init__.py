@@ -1,0 +1,1 @@
+"""Peak-gain design with automatic sizes, by splitting on FFT windows."""

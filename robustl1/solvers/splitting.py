@@ -1,0 +1,177 @@
+"""Douglas-Rachford splitting for the largest row gain of ``H + U Q V``, under limits on rows.
+
+One step projects onto the dual ball of the gain, then takes a gradient step in ``Q``. With inner
+factors that step is the exact projection onto the achievable loops; with contractions the whole
+is the primal-dual hybrid gradient method, which converges as well. Steps are reflected and
+anchored (Halpern). Each restart moves the step size toward the value at which the primal and
+the dual side hold equal parts of the gap.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from robustl1.solvers.gauges import Gauge
+from robustl1.solvers.window import Window
+from robustl1.systems.realization import Array
+
+# The anchor's weight is _PULL / (steps since the restart + 1).
+_PULL = 0.4
+# A restart comes once this share of all steps has passed since the last one.
+_RESTART = 0.25
+
+
+@dataclass(frozen=True)
+class RowProgram:
+    """Minimize the largest ``gain / size`` among the ``free`` rows; the others keep it within 1.
+
+    ``mask``, if given, is zero on the channels that no gain counts.
+    """
+
+    gauge: Gauge
+    sizes: Array
+    free: Array
+    mask: Array | None = None
+
+    def masked(self, X: Array) -> Array:
+        """``X`` without the channels that do not count."""
+        return X if self.mask is None else X * self.mask[:, :, None].astype(X.dtype)
+
+    def values(self, T: Array) -> tuple[float, float]:
+        """The objective, and the usage: the largest ratio of a limited gain to its limit."""
+        ratios = self.gauge.gains(self.masked(T)) / self.sizes
+        return float(ratios[self.free].max()), float(ratios[~self.free].max(initial=0.0))
+
+    def weights(self, G: Array) -> tuple[float, float]:
+        """``a, b`` with ``<G, T> <= a * objective + b`` for every feasible ``T``."""
+        weights = self.gauge.dual_gains(G) * self.sizes
+        return float(weights[self.free].sum()), float(weights[~self.free].sum())
+
+
+class Estimate(NamedTuple):
+    """What the window says of the current step. None of it is verified."""
+
+    upper: float
+    usage: float
+    lower: float
+    #: How fast the optimum falls with a relative stretch of the limits.
+    price: float
+    Q: Array
+    G: Array
+    T: Array
+
+
+def _inner(X: Array, Y: Array) -> float:
+    return float(np.einsum("ijk,ijk->i", X, Y).sum(dtype=float))
+
+
+def _threshold(tops: list[float], slopes: list[float]) -> float:
+    """The ``theta >= 0`` for which ``sum(max(0, top - theta) / slope)`` is 1, or below it at 0."""
+    weighted, total, theta = -1.0, 0.0, -math.inf
+    for top, slope in sorted(zip(tops, slopes, strict=True), reverse=True):
+        if top <= theta:
+            break
+        weighted, total = weighted + top / slope, total + 1 / slope
+        theta = weighted / total
+    return max(theta, 0.0)
+
+
+class Splitting:
+    """The iteration, on a window that can be exchanged for a longer one."""
+
+    def __init__(self, program: RowProgram, window: Window) -> None:
+        self.program, self.window = program, window
+        #: The fraction by which limits are tightened, so that iterates come to meet them.
+        self.margin = 0.0
+        self.iterations = 0
+        self._objective_rows = int(program.free.sum())
+        self._levels = program.free / self._objective_rows
+        self._sizes = program.sizes.tolist()
+        H = window.H
+        self._step = 3 * program.values(H)[0] / (_inner(H, H) or 1.0) or 1.0
+        Q = window.resized(np.zeros((*window.shape, 0)), window.taps)
+        self._restart(Q, np.zeros_like(H), H, Q)
+
+    def move_to(self, window: Window, Q: Array, G: Array) -> None:
+        """Continue from ``Q`` and ``G`` in another window."""
+        self._state = self._anchor = (Q, G)  # frees the old arrays
+        self.window = window
+        Q, G = window.resized(Q, window.taps), window.resized(G, window.length)
+        self._restart(Q, G, window.H + window.forward(Q), window.adjoint(G))
+
+    def _restart(self, Q: Array, G: Array, T: Array, residual: Array) -> None:
+        self._anchor = G + self._step * T, Q + residual / self._step
+        self._state = self._anchor[0].copy(order="K"), self._anchor[1].copy(order="K")
+        self._age = 0
+
+    def _project(self, point: Array) -> Array:
+        """Onto the dual set, by Newton's method on one level a row, from the last levels.
+
+        The objective's rows come first and share a total weight of 1. Rows are few, so plain
+        Python is faster here than numpy.
+        """
+        gauge, sizes, count = self.program.gauge, self._sizes, self._objective_rows
+        point = self.program.masked(point)
+        gauge.prepare(np.abs(point))
+        limit = self._step * (1 - self.margin)
+        for _ in range(30):
+            gains, counts = gauge.cut(self._levels)
+            rows = zip(gains.tolist(), counts.tolist(), self._levels.tolist(), sizes, strict=True)
+            # In the weight level * size, each row's gain / size is linearized as top - slope * it.
+            lines = [
+                ((g + max(n, 1e-3) * level) / size, max(n, 1e-3) / size**2, g / size)
+                for g, n, level, size in rows
+            ]
+            theta = _threshold([t for t, _, _ in lines[:count]], [s for _, s, _ in lines[:count]])
+            levels, settled = [], True
+            for row, (top, slope, gain) in enumerate(lines):
+                target = theta if row < count else limit
+                levels.append(max(top - target, 0.0) / (slope * sizes[row]))
+                settled &= abs(gain - min(top, target)) <= 0.05 * target
+            self._levels = np.array(levels)
+            if settled:
+                break
+        return gauge.project(point, self._levels)
+
+    def run(self, count: int) -> Estimate:
+        """Take ``count`` steps, then restart if it is time to."""
+        window, step = self.window, self._step
+        (point, state), (first_point, first_state) = self._state, self._anchor
+        for _ in range(count):
+            G = self._project(point)
+            residual = window.adjoint(G)
+            state -= (2 / step) * residual
+            Q = state.copy(order="K")
+            T = window.forward(Q)
+            T += window.H
+            # The reflected step is 2 (G + step T) - point; then both parts lean to the anchor.
+            self._age += 1
+            pull = _PULL / (self._age + 1)
+            point -= first_point * (pull / (1 - pull))
+            point *= -0.5
+            point += G
+            point += step * T
+            point *= 2 * (1 - pull)
+            state += pull * (first_state - state)
+        self.iterations += count
+        estimate, balance = self._estimate(Q, G, T, residual)
+        if self._age >= _RESTART * self.iterations:
+            self._step *= math.sqrt(min(max(balance, 0.25), 4.0))
+            self._restart(Q, G, T, residual)
+        return estimate
+
+    def _estimate(self, Q: Array, G: Array, T: Array, residual: Array) -> tuple[Estimate, float]:
+        """Also the ratio of the primal to the dual part of the gap."""
+        program, window = self.program, self.window
+        projected = G - window.forward(residual)
+        share, spent = program.weights(program.masked(projected))
+        lower = (_inner(projected, window.H) - spent) / share if share > 0 else 0.0
+        upper, usage = program.values(T)
+        price = float((self._levels * program.sizes)[self._objective_rows :].sum())
+        middle = _inner(G, T)
+        primal = upper + price * usage - middle + upper * max(0.0, usage + self.margin - 1)
+        dual = abs(middle - price - lower)
+        tiny = 1e-9 * upper + 1e-300
+        return Estimate(upper, usage, lower, price, Q, G, T), max(primal, tiny) / max(dual, tiny)
