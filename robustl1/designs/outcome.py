@@ -5,6 +5,7 @@ from typing import Any
 
 from robustl1.results import BoundScope, search_fields
 from robustl1.runtime.search import Search, Status
+from robustl1.specifications.problem import Measurement
 from robustl1.systems.realization import Realization
 
 
@@ -19,6 +20,8 @@ class Outcome:
     method: str
     solver: str
     controller: Realization | None = None
+    #: What was measured on its loop, in a design to specifications.
+    measurement: Measurement | None = None
     scope: BoundScope = "all"
     #: The status if the search ran to its end with the gap still open.
     unclosed: Status = "stalled"

@@ -188,7 +188,7 @@ class Realization:
         outputs, inputs = self.shape
         response = np.zeros((outputs, inputs, length))
         response[:, :, :1] = self.D[:, :, None]
-        if self.order == 0 or length <= 1:
+        if self.B.size == 0 or self.C.size == 0 or length <= 1:
             return response
         # C A^(i + m j) B is one product of two stacks of about sqrt(length) blocks each.
         system = self.triangular

@@ -1,3 +1,5 @@
-"""Under construction."""
+"""Peak-to-peak optimal design."""
 
-__all__: list[str] = []
+from robustl1.designs.l1.design import L1Design, L1Result
+
+__all__ = ["L1Design", "L1Result"]

@@ -192,8 +192,8 @@ class Run:
     def iterate(self, enough: Callable[[], bool] = lambda: False) -> None:
         """Search until the gap is closed, progress stops, or ``enough()``."""
         search, unit, tol = self.search, self.unit, self.search.tol
-        if 0 in self.youla.shape:  # no controller changes the loop
-            H = self.youla.H.impulse(self._first_length())
+        if self.closed:
+            return
         engine = Splitting(self.program, self._window(self._first_length()))
         self._order, self._reserve, self._margin = 32, 0.0, 0.0
         target, gap = 0.7 * tol, 1.0
