@@ -185,7 +185,7 @@ def _neutral_array(array: Any, floats: bool) -> Any:
         texts = np.array([str(text) for text in array.flat], dtype=object)
         return "".join(texts) if array.size <= 1 else texts.reshape(len(array), -1)
     if array.dtype.names is None and array.dtype.kind != "O":
-        widen = floats and array.dtype.kind in "iu"
+        widen = floats and array.dtype.kind in "iu" and array.itemsize < 8
         return np.array(array, dtype=float if widen else array.dtype.newbyteorder("="))
     fields = array.dtype.names
     if array.size == 1 and fields is None and array.flat[0] is None:  # a struct without fields
