@@ -29,12 +29,16 @@ def bilinear(system: Realization, to_discrete: bool, rate: float = 1.0) -> Reali
     return Realization(A, root * B, root * C, system.D + sign * system.C @ B)
 
 
-def typical_rate(system: Realization, discrete: bool) -> float:
-    """The geometric mean of the poles' rates, in rad/s or rad/sample. Integrators do not count."""
+def typical_point(system: Realization, discrete: bool) -> tuple[complex, float]:
+    """A point beside the stability boundary at the poles' mean rate, and that rate.
+
+    The mean is geometric, in rad/s or rad/sample, and integrators do not count.
+    """
     poles = np.log(system.poles[np.abs(system.poles) > 1e-2]) if discrete else system.poles
     rates = np.abs(poles)
     rates = rates[rates > max(1e-5 * rates.max(initial=0.0), 1e-7 * np.linalg.norm(system.A))]
-    return float(np.exp(np.log(rates).mean())) if rates.size else 1.0
+    rate = float(np.exp(np.log(rates).mean())) if rates.size else 1.0
+    return (np.exp(rate * (0.3123 + 1j)) if discrete else rate * (0.3123 + 1j)), rate
 
 
 def hidden_boundary_modes(A: Array, C: Array, discrete: bool, size: float) -> Array:
@@ -147,8 +151,7 @@ class Regularizer:
 
     def __init__(self, system: Realization, nmeas: int, ncon: int, discrete: bool) -> None:
         self.system, self.counts = system, (nmeas, ncon)
-        point = typical_rate(system, discrete) * (0.3 + 1j)
-        point = np.exp(point) if discrete else point
+        point = typical_point(system, discrete)[0]
         self._rows = [self._penalty(*side, discrete, point) for side in sides(system, nmeas, ncon)]
 
     @staticmethod

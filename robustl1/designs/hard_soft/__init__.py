@@ -1,3 +1,6 @@
-"""Under construction."""
+"""Robust H-infinity specifications, with an average cost minimized inside them."""
 
-__all__: list[str] = []
+from robustl1.designs.hard_soft.design import HardSoftRandomized
+from robustl1.designs.hard_soft.result import HardSoftResult
+
+__all__ = ["HardSoftRandomized", "HardSoftResult"]

@@ -16,29 +16,35 @@ from robustl1.systems.realization import Array, Realization
 from robustl1.systems.singular import Relaxation
 
 _ACCURACY = 1e-8
-# Covers the rounding errors in a bound.
-_ROUND_DOWN = 1 - 1e-7
 
 
-def _uncancelled_gain(side: Realization, nw: int, frequency: float) -> float:
-    """The gain from ``w`` to ``z`` that no control can cancel at one frequency."""
+def _uncancelled_gain(side: Realization, nw: int, frequency: float, rate: float) -> float:
+    """The gain from ``w`` to ``z`` that no control can cancel at one frequency, rounded down.
+
+    ``rate`` is the size of the plant's ``A``, of which this side may hold only rounding errors.
+    """
     n = side.order if math.isfinite(frequency) else 0
-    M = np.block([[side.A - 1j * frequency * np.eye(n), side.B], [side.C, side.D]]) if n else side.D
-    free, forced = np.delete(M, np.s_[n : n + nw], axis=1), M[:, n : n + nw]
-    rows = np.ones((len(M), 1))
-    rows[:n] = (np.linalg.norm(side.C) or 1.0) / (np.linalg.norm(M[:n, :n]) or 1.0)
-    sizes = np.linalg.norm(rows * free, axis=0)
+    M = side.D
     if n:
-        sizes[:n] = sizes[:n].max()
-    vectors, values, _ = np.linalg.svd(rows * free / np.where(sizes > 0, sizes, 1.0))
+        weight = (np.linalg.norm(side.C) or 1.0) / (rate + frequency)
+        dynamics = np.hstack([side.A - 1j * frequency * np.eye(n), side.B])
+        M = np.vstack([weight * dynamics, np.hstack([side.C, side.D])])
+    free, forced = np.delete(M, np.s_[n : n + nw], axis=1), M[:, n : n + nw]
+    sizes = np.linalg.norm(free, axis=0)
+    sizes[:n] = sizes[:n].max(initial=0.0)
+    vectors, values, _ = np.linalg.svd(free / np.where(sizes > 0, sizes, 1.0))
+    values = values[values > 1e-14]
     # With [p; q] in the left null space, q' z = [p; q]' forced w whatever x and u are.
-    null = rows * vectors[:, np.sum(values > 1e-14) :]
+    null = vectors[:, len(values) :]
     if null.size == 0:
         return 0.0
-    _, values, right = np.linalg.svd(null[n:], full_matrices=False)
-    clear = values > 1e-7
-    image = (right[clear] @ null.conj().T @ forced) / values[clear, None]
-    return float(np.linalg.norm(image, 2)) if image.size else 0.0
+    _, shares, right = np.linalg.svd(null[n:], full_matrices=False)
+    image, error = right @ null.conj().T @ forced, 1e-15 / values.min(initial=1.0)
+    clear = shares > 1e3 * error
+    if not clear.any():
+        return 0.0
+    gain = np.linalg.norm(image[clear] / shares[clear, None], 2)
+    return max(0.0, float(gain - error * (gain + np.linalg.norm(forced)) / shares[clear].min()))
 
 
 def _crossings(side: Realization, nw: int, level: float) -> Array:
@@ -63,21 +69,23 @@ def _crossings(side: Realization, nw: int, level: float) -> Array:
 def _frequency_bound(relaxation: Relaxation, nw: int, least: float, search: Search) -> float:
     """The peak of the uncancelled gain, by level sets from ``least`` upward."""
     whole, side = relaxation.whole, relaxation.side
-    peak = max(_uncancelled_gain(whole, nw, f) for f in {0.0, math.inf, *relaxation.zeros})
-    peak = max(peak, *(_uncancelled_gain(side, nw, f) for f in (0.0, math.inf)))
+    rate = float(np.linalg.norm(whole.A)) or 1.0
+    peak = max(_uncancelled_gain(whole, nw, f, rate) for f in {0.0, math.inf, *relaxation.zeros})
+    corners = np.quantile(np.abs(np.append(whole.poles, rate)), np.linspace(0, 1, 5)) * 1.2345
+    peak = max(peak, *(_uncancelled_gain(side, nw, f, rate) for f in (0.0, *corners, math.inf)))
     for _ in range(30 if side.order and side.shape[0] > side.shape[1] - nw else 0):
         search.checkpoint()
         level = max(peak, least) * (1 + min(search.tol / 20, 1e-4))
         edges = _crossings(side, nw, level)
         middles = [*np.sqrt(edges[:-1] * edges[1:]), *edges[:1] / 2, *edges[-1:] * 2]
-        peak = max([peak, *(_uncancelled_gain(side, nw, f) for f in middles)])
+        peak = max([peak, *(_uncancelled_gain(side, nw, f, rate) for f in middles)])
         if peak < level:
             break
     return peak
 
 
-def _refuted(problem: Problem, gamma: float) -> bool:
-    """Whether accurate Riccati solutions show that no controller gets below ``gamma``."""
+def _refuted(problem: Problem, gamma: float) -> bool | None:
+    """Whether no controller gets below ``gamma``; ``None`` without accurate Riccati solutions."""
     values = []
     for relaxation, nw in problem.relaxations:
         side = relaxation.side
@@ -92,33 +100,47 @@ def _refuted(problem: Problem, gamma: float) -> bool:
         if np.any(poles.real > 0) and signs[0] < -1e-9 * signs[-1]:
             return True
         values.append(relaxation.basis @ X @ relaxation.basis.T)
-    return len(values) == 2 and coupling(*values) > gamma
+    return coupling(*values) > gamma if len(values) == 2 else None
 
 
-def hinf_bound(problem: Problem, search: Search) -> None:
-    """Record the largest level that can be refuted, given a verified upper bound in ``search``."""
-    noise = 1e-9 * search.upper
-    if noise == 0:
+def _round_down(bound: float, tol: float) -> float:
+    """Allow for rounding errors, as generously as the tolerance permits."""
+    return bound * (1 - min(max(1e-3 * tol, 1e-8), 1e-5))
+
+
+def hinf_bound(problem: Problem, search: Search, noise: float) -> None:
+    """Record the largest refutable level between ``noise`` and the upper bound in ``search``."""
+    if not search.upper > noise > 0:
         return
     with np.errstate(all="ignore"):
         peak = 0.0
         for relaxation, nw in problem.relaxations:
             peak = max(peak, _frequency_bound(relaxation, nw, max(peak, noise), search))
-        low, high = max(peak, noise), search.upper
-        search.record(lower=peak * _ROUND_DOWN if peak > noise else 0.0)
-        step = 1 + max(min(search.tol / 20, 1e-4), 1e-9)
-        while high > low * step:
-            search.checkpoint()
-            # Coming from above keeps the equations well conditioned.
-            level = max(math.sqrt(low * high), high / 30)
-            if _refuted(problem, level):
-                low = level
-                search.record(lower=low * _ROUND_DOWN)
-            else:
-                high = level
+        search.record(lower=_round_down(peak, search.tol) if peak > noise else 0.0)
+        proved = max(peak, noise)
+        # An undecided level is probably too low. If that proves nothing, look below it instead.
+        proved, high = _bisect(problem, search, proved, search.upper, undecided=True)
+        if high > proved * (1 + search.tol / 5):
+            _bisect(problem, search, proved, high, undecided=False)
 
 
-def h2_bound(problem: Problem) -> float:
+def _bisect(
+    problem: Problem, search: Search, low: float, high: float, *, undecided: bool
+) -> tuple[float, float]:
+    """The largest refuted level and the final upper end. ``undecided`` is how to steer in doubt."""
+    proved, step = low, 1 + max(min(search.tol / 50, 1e-4), 1e-9)
+    while high > low * step:
+        search.checkpoint()
+        # Coming from above keeps the equations well conditioned.
+        level = max(math.sqrt(low * high), high / 30)
+        if verdict := _refuted(problem, level):
+            proved = level
+            search.record(lower=_round_down(level, search.tol))
+        low, high = (level, high) if (undecided if verdict is None else verdict) else (low, level)
+    return proved, high
+
+
+def h2_bound(problem: Problem, tol: float) -> float:
     """The infimum of the H2 norm, or as much of it as can be confirmed."""
     values = []
     for relaxation, nw in problem.relaxations:
@@ -138,8 +160,9 @@ def h2_bound(problem: Problem) -> float:
         terms += [np.sum(D11**2), np.trace(R @ L @ Y @ L.T), -np.trace(R @ M @ S @ M.T)]
     else:
         terms += [2 * np.sum((X @ A) * Y), np.sum((C1 @ Y) * C1)]
-    rounding = 1e-9 * np.abs(terms).sum()
-    return math.sqrt(max(0.0, sum(terms) - rounding)) * _ROUND_DOWN
+    x, y, a, b, c = (np.linalg.norm(M) for M in (X, Y, A, B1, C1))
+    rounding = 1e-9 * np.abs(terms).sum() + 1e-14 * (x * b**2 + x * a * y + y * c**2)
+    return _round_down(math.sqrt(max(0.0, sum(terms) - rounding)), tol)
 
 
 def _pseudo_inverse(D: Array, B: Array, X: Array) -> Array:

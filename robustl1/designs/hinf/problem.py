@@ -12,7 +12,7 @@ from robustl1.systems.hinf_family import controller_generator, sides, with_feedt
 from robustl1.systems.modes import minimal, unstabilizable_mode
 from robustl1.systems.plant import Plant, check_plant, require_stabilizable
 from robustl1.systems.realization import Array, Realization
-from robustl1.systems.singular import Regularizer, relax
+from robustl1.systems.singular import Regularizer, relax, typical_point
 
 
 def checked_plant(P: Any, nmeas: Partition, ncon: Partition) -> Plant:
@@ -79,6 +79,13 @@ class Problem:
             unit = system.scaled(*(size / np.where(v > 0, v, 1.0) for v in (rows, cols)))
             system = system.rescaled_states(unit.state_scales())
         return system
+
+    def open_loop_gain(self, *, h2: bool = False) -> float:
+        """A typical gain from ``w`` to ``z``, finite even if the plant is unstable."""
+        model = self.model
+        P11 = model.system.select(slice(model.nz), slice(model.nw))
+        point, rate = typical_point(model.system, model.discrete)
+        return float(np.linalg.norm(P11.evaluate(point)[0], 2)) * (rate**0.5 if h2 else 1.0)
 
     def regularizations(self, *, gentle: bool = False) -> Iterator[Regularization]:
         """What to try, in order: nothing, and then ever smaller additions to the singular sides.

@@ -1,7 +1,7 @@
 """The searches for an H-infinity and for an H2 controller. Each candidate is measured."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,7 +18,7 @@ from robustl1.systems.realization import Realization
 # The share of tol that is spent on staying away from the optimum, where poles run off to infinity.
 _BACK_OFF = 0.8
 # A controller pole this many times faster than every plant pole is worth an attempt to avoid it.
-_FAST = 1e3
+_FAST = 100.0
 
 
 @dataclass(frozen=True)
@@ -83,16 +83,10 @@ class _Synthesis:
                 "reachable or barely visible, or the plant is very stiff. Rescale or reduce it."
             )
 
-    def settle_floor(self) -> None:
-        """With nothing refuted, a norm far below that of the first controller counts as zero."""
+    def settle_floor(self, scale: float) -> None:
+        """With nothing refuted, a norm far below the plant's ``scale`` counts as zero."""
         if self.search.lower == 0:
-            plant = self.problem.model
-            _, B1, _, C1, _, D11, *_ = plant.matrices
-            rate = np.linalg.norm(plant.system.A) or 1.0
-            size = np.linalg.norm(D11) + np.linalg.norm(C1) * np.linalg.norm(B1) / rate
-            self.search.floor = max(
-                min(1e-2 * self.search.tol, 1e-4) * self.search.upper, 1e-12 * size
-            )
+            self.search.floor = min(0.1 * self.search.tol, 1e-3) * scale
 
 
 class H2Synthesis(_Synthesis):
@@ -109,9 +103,10 @@ class H2Synthesis(_Synthesis):
         self.stabilize()
         self.search.checkpoint()
         with np.errstate(all="ignore"):
-            bound = h2_bound(self.problem)
-        self.search.record(lower=bound if bound > 1e-7 * self.search.upper else 0.0)
-        self.settle_floor()
+            bound = h2_bound(self.problem, self.search.tol)
+        scale = self.problem.open_loop_gain(h2=True) or self.search.upper
+        self.search.record(lower=bound if bound > 1e-5 * scale else 0.0)
+        self.settle_floor(scale)
         for gentle in (False, True):
             for added in self.problem.regularizations(gentle=gentle):
                 if self.search.closed:
@@ -127,12 +122,15 @@ class HinfSynthesis(_Synthesis):
         return frequency_peak(loop, self.problem.plant.discrete)[0]
 
     def meet(
-        self, level: float, choices: Iterable[Regularization] | None = None
+        self, level: float, choices: Iterable[Regularization] | None = None, slack: float = 0.0
     ) -> Candidate | None:
-        """The first central controller for ``level`` whose measured norm is below it."""
+        """The first central controller for ``level`` whose measured norm is below it.
+
+        Near the optimum that norm all but equals the level, so rounding needs some ``slack``.
+        """
         for added in self.problem.regularizations() if choices is None else choices:
             candidate = self.attempt(level, added)
-            if candidate and candidate.gain <= level:
+            if candidate and candidate.gain <= level * (1 + slack):
                 return candidate
         return None
 
@@ -147,8 +145,9 @@ class HinfSynthesis(_Synthesis):
         if gamma is not None and not met and (found := self.meet(gamma)):
             self.best, met = found, True
             search.record(upper=found.gain)
-        hinf_bound(self.problem, search)
-        self.settle_floor()
+        scale = self.problem.open_loop_gain() or search.upper
+        hinf_bound(self.problem, search, 1e-8 * scale)
+        self.settle_floor(scale)
         if not met:
             self._descend(math.inf if gamma is None or gamma <= search.lower else gamma)
             self._slow_down(math.inf if gamma is None else gamma)
@@ -159,16 +158,16 @@ class HinfSynthesis(_Synthesis):
         target = min(target, needed)
         if search.upper <= target:
             return
-        if found := self.meet(target) or self.meet(
-            target, self.problem.regularizations(gentle=True)
-        ):
-            self.keep(found)
-            return
+        slack = min(0.1 * search.tol, needed / target - 1)
+        for gentle in (False, True):
+            if found := self.meet(target, self.problem.regularizations(gentle=gentle), slack):
+                self.keep(found)
+                return
         # The bound is not sharp, or the optimum needs more precision than there is.
         choices, low, high = list(self.problem.regularizations()), target, search.upper
         while high > low * (1 + search.tol / 4) and not (search.closed and high <= needed):
             level = math.sqrt(low * high)
-            if found := self.meet(level, choices):
+            if found := self.meet(level, choices, 0.1 * search.tol):
                 self.keep(found)
                 choices, high = choices[choices.index(found.added) :], found.gain
             else:
@@ -180,18 +179,28 @@ class HinfSynthesis(_Synthesis):
         fast = _FAST * self.problem.plant.system.radius
         if best is None or self.problem.plant.discrete or not best.controller.radius > fast > 0:
             return
-        allowed = max(best.gain, min(search.lower / (1 - search.tol), needed))
-        K = _residualized(best.controller, fast)
-        if K is not None and (gain := self.measure(K)) <= allowed:
-            self.best = Candidate(K, gain, best.added, best.level)
-        elif not best.added.size:
+        allowed = max(best.gain, min(max(search.lower * (1 + search.tol), search.floor), needed))
+        for candidate in self._slower(best, fast):
+            if candidate.gain <= allowed:
+                self.best = candidate
+                self.search.record(upper=candidate.gain)
+                return
+
+    def _slower(self, best: Candidate, fast: float) -> Iterator[Candidate]:
+        """Controllers like ``best`` with slower poles, whatever their norm."""
+
+        def trimmed(source: Candidate | None) -> Iterator[Candidate]:
+            if source and (K := _residualized(source.controller, fast)):
+                yield Candidate(K, self.measure(K), source.added, source.level)
+
+        yield from trimmed(best)
+        # Closer to the optimum a runaway pole is faster still, and so matters less.
+        if closer := self.search.lower * (1 + 0.1 * self.search.tol):
+            yield from trimmed(self.meet(closer, slack=0.1 * self.search.tol))
+        if not best.added.size:
             other = self.meet(best.level, self.problem.regularizations(gentle=True))
-            if (
-                other
-                and other.gain <= allowed
-                and other.controller.radius < best.controller.radius / 3
-            ):
-                self.best = other
+            if other and other.controller.radius < best.controller.radius / 3:
+                yield other
 
 
 def _residualized(K: Realization, cutoff: float) -> Realization | None:
