@@ -60,7 +60,7 @@ class BudgetTerm(Term):
         gains = cp.multiply(counts, levels) + cp.sum(above, axis=1)
         return cp.max(cp.sum(grouped(gains, outputs), axis=1))
 
-    def sample_bound(self, value: float) -> Array:
+    def channel_bound(self, value: float) -> tuple[float, Any]:
         """The largest sample counts in full, or in part if the budget is below 1."""
         with np.errstate(divide="ignore"):
-            return value / np.minimum(self.budgets, 1.0)
+            return np.inf, value / np.minimum(self.budgets, 1.0)

@@ -157,9 +157,9 @@ class H2Term(Term):
 
         return cp.norm(view.samples(), "fro")
 
-    def sample_bound(self, value: float) -> float:
-        """No sample exceeds the norm."""
-        return value
+    def channel_bound(self, value: float) -> tuple[float, Any]:
+        """No channel has more energy than all."""
+        return 2, value
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -191,9 +191,9 @@ class InducedTerm(Term):
                 histories.append(cp.hstack([grouped(part, outputs) for part in parts]))
         return cp.max(cp.hstack([_induced(M, self.norms) for M in histories]))
 
-    def sample_bound(self, value: float) -> float:
-        """No entry exceeds an induced norm."""
-        return value
+    def channel_bound(self, value: float) -> tuple[float, Any]:
+        """No channel has a larger gain than all."""
+        return dual_exponent(self.norms[0]), value
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -217,11 +217,7 @@ class PeakTerm(InducedTerm):
         late = np.kron(np.eye(outputs), np.ones(inputs)) @ cp.abs(view.samples())
         early = np.kron(np.eye(outputs), np.ones(inputs * view.settling)) @ cp.abs(view.early())
         # Sample k of the settled response counts from the instant settling + k on.
-        counted = cp.Variable((outputs, view.settling + view.horizon))
-        view.require(
-            counted[:, : view.settling] == 0,
-            counted[:, view.settling :] >= counted[:, view.settling - 1 : -1] + late,
-        )
+        counted = cp.hstack([np.zeros((outputs, view.settling)), cp.cumsum(late, axis=1)])
         peak = cp.max(early + counted[:, : view.horizon])
         return cp.maximum(peak, cp.max(counted[:, -1])) if view.forever else peak
 
@@ -252,6 +248,10 @@ class InitialStateTerm(InducedTerm):
             return _induced(grouped(samples, outputs), self.norms)
         instants = [grouped(samples[:, t], outputs) for t in range(view.horizon)]
         return cp.max(cp.hstack([_induced(M, self.norms) for M in instants]))
+
+    def channel_bound(self, value: float) -> tuple[float, Any]:
+        """No entry exceeds an induced norm."""
+        return math.inf, value
 
 
 def _induced(M: Any, norms: Norms) -> Any:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from robustl1.analysis.band import band_peak
-from robustl1.analysis.frequency import frequency_peak
+from robustl1.analysis.frequency import frequency_peak, h2_gain
 from robustl1.errors import OptionError, PlantError
 from robustl1.specifications.algebra import Gain
 from robustl1.specifications.terms import Loop, Signals, Term, View
@@ -80,7 +80,6 @@ class HinfGain(Gain):
             **fields,
             entrywise=self._entrywise,
             band=self._frequencies(signals),
-            weighted=bool(self._weights),
             target=target,
             left=left,
             right=right,
@@ -139,7 +138,6 @@ class HinfTerm(Term):
     entrywise: bool
     #: In rad/sample on a discrete loop. ``None`` is every frequency.
     band: tuple[float, float] | None
-    weighted: bool
     target: Realization
     left: Realization
     right: Realization
@@ -183,6 +181,19 @@ class HinfTerm(Term):
         """The value, in whichever form the program treats frequencies."""
         return view.frequency_peak()
 
-    def sample_bound(self, value: float) -> float:
-        """No sample exceeds the plain H-infinity norm."""
-        return math.inf if self.weighted or self.band else value
+    def channel_bound(self, value: float) -> tuple[float, Any]:
+        """The H2 norm of a channel is at most its peak, which invertible weights bound."""
+        if self.band or not self.target.is_stable():
+            return 2, math.inf
+        error = value * math.sqrt(len(self.blocks)) + h2_gain(self.target, True)
+        return 2, error * _inverse_gain(self.left) * _inverse_gain(self.right)
+
+
+def _inverse_gain(weight: Realization) -> float:
+    """The peak gain of the inverse of a discrete weight, or ``inf`` if it has none."""
+    if weight.shape[0] != weight.shape[1] or np.linalg.cond(weight.D) > 1e8:
+        return math.inf
+    inverse = weight.inverse()
+    if np.any(np.abs(np.abs(inverse.poles) - 1) < 1e-6):
+        return math.inf
+    return band_peak(inverse, True, (0.0, math.pi))[0]

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
+
+import numpy as np
 
 from robustl1.errors import OptionError
 from robustl1.specifications.algebra import Constraint, Limit, Objective
@@ -47,6 +50,27 @@ class Problem:
     def cols(self) -> list[int]:
         """The disturbances, and initial states, that some term reads."""
         return sorted({col for term in self.terms for col in term.cols})
+
+    @cached_property
+    def exposed(self) -> Plant:
+        """The plant that has every channel of `rows` and `cols`.
+
+        An initial state acts as an impulse of a further disturbance, which enters wherever the
+        state does.
+        """
+        plant, nw = self.plant, self.plant.nw
+        if self.cols[-1] < nw:
+            return plant
+        s = plant.system
+        B, D = (np.hstack([M[:, :nw], new, M[:, nw:]]) for M, new in ((s.B, s.A), (s.D, s.C)))
+        inputs = (*plant.w_names, *plant.states, *plant.inputs[nw:])
+        return replace(plant, system=Realization(s.A, B, s.C, D), inputs=inputs)
+
+    def verify(self, K: Realization, start: Sequence[Realization] = ()) -> Measurement | None:
+        """Measure a controller that first follows ``start``; ``None`` unless it stabilizes."""
+        loop = self.plant.close(K)
+        steps = [self.plant.system.lft(step) for step in start]
+        return None if loop is None else self.measure(loop, steps)
 
     def measure(self, loop: Realization, start: Sequence[Realization] = ()) -> Measurement:
         """Measure every term over infinite time, on a stable loop from `Plant.close`."""

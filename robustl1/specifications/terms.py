@@ -80,9 +80,6 @@ class View(Protocol):
     def frequency_peak(self) -> Any:
         """The value of a frequency term."""
 
-    def require(self, *constraints: Any) -> None:
-        """Add constraints to the program."""
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Term(ABC):
@@ -116,9 +113,9 @@ class Term(ABC):
     def expression(self, view: View) -> Any:
         """The value in a finite program, divided by ``view.unit``."""
 
-    def sample_bound(self, value: float) -> Any:
-        """How large a sample of each channel can be while the term is at most ``value``."""
-        return math.inf
+    def channel_bound(self, value: float) -> tuple[float, Any]:
+        """A ``p``, and a bound on each channel's ``p``-norm if the term is at most ``value``."""
+        return math.inf, math.inf
 
 
 #: A sum of terms with positive weights.

@@ -1,3 +1,6 @@
-"""Under construction."""
+"""Control laws that are affine in purified outputs, after Ben-Tal, Boyd and Nemirovski."""
 
-__all__: list[str] = []
+from robustl1.designs.purified.design import PurifiedOutputLaw
+from robustl1.designs.purified.result import PurifiedResult
+
+__all__ = ["PurifiedOutputLaw", "PurifiedResult"]

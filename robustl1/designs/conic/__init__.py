@@ -1,0 +1,1 @@
+"""Design to specifications by finite conic programs, which the convex design classes share."""

@@ -1,0 +1,103 @@
+"""The loops ``H + U Q V`` among which a program chooses, in the channels of a problem."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from robustl1.solvers.certificate import Factors
+from robustl1.specifications.problem import Problem
+from robustl1.specifications.terms import Term
+from robustl1.systems.realization import Array, Realization
+from robustl1.systems.youla import Youla, normalized_youla
+
+#: For each term, a value that is typical of it. Programs divide by it.
+Units = Mapping[Term, float]
+
+
+class Family:
+    """A Youla parameterization of a problem's exposed plant, after any ``prefeedback``."""
+
+    def __init__(self, youla: Youla, prefeedback: Realization | None = None) -> None:
+        self.youla, self.prefeedback = youla, prefeedback
+        self.factors = Factors(youla)
+        #: Whether the taps of Q are well conditioned as they are.
+        self.orthonormal = False
+        #: The channels that the factors keep, and the size in which they count each.
+        self.rows, self.cols = list(range(youla.plant.nz)), list(range(youla.plant.nw))
+        self.row_sizes, self.col_sizes = np.ones(len(self.rows)), np.ones(len(self.cols))
+
+    @staticmethod
+    def normalized(problem: Problem, units: Units) -> "Family":
+        """The family with inner factors, once every channel is divided by its typical size."""
+        rows, cols = problem.rows, problem.cols
+        logs = np.full((len(rows), len(cols)), np.nan)
+        for term, unit in units.items():
+            block = np.ix_(np.searchsorted(rows, term.rows), np.searchsorted(cols, term.cols))
+            logs[block] = np.fmin(logs[block], np.log(unit))
+        col_logs = np.zeros(len(cols))
+        for _ in range(4):
+            row_logs = np.nanmean(logs - col_logs, axis=1)
+            col_logs = np.nanmean(logs - row_logs[:, None], axis=0)
+        plant = problem.exposed.restricted(rows, cols)
+        system = plant.system.scaled(
+            np.append(np.exp(-row_logs), np.ones(plant.nmeas)),
+            np.append(np.exp(-col_logs), np.ones(plant.ncon)),
+        )
+        family = Family(normalized_youla(replace(plant, system=system)))
+        family.orthonormal, family.rows, family.cols = True, rows, cols
+        family.row_sizes, family.col_sizes = np.exp(row_logs), np.exp(col_logs)
+        return family
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of ``Q``."""
+        return self.youla.shape
+
+    def positions(self, term: Term) -> tuple[Array, Array]:
+        """Where the factors keep the channels of a term."""
+        return np.searchsorted(self.rows, term.rows), np.searchsorted(self.cols, term.cols)
+
+    def systems(self, term: Term) -> tuple[Realization, Realization, Realization]:
+        """``H``, ``U`` and ``V`` of a term's channels, in the user's units."""
+        (i, j), youla = self.positions(term), self.youla
+        rows, cols = self.row_sizes[i], self.col_sizes[j]
+        H = youla.H.select(i, j).scaled(rows, cols)
+        return H, youla.U.select(i).scaled(rows), youla.V.select(cols=j).scaled(cols=cols)
+
+    def responses(self, term: Term, length: int) -> tuple[Array, Array, Array]:
+        """The first samples of `systems`."""
+        (i, j), (H, U, V) = self.positions(term), self.factors.responses(length)
+        rows, cols = self.row_sizes[i, None, None], self.col_sizes[j, None]
+        return rows * H[i][:, j] * cols, rows * U[i], V[:, j] * cols
+
+    def controller(self, Q: Realization | None = None) -> Realization:
+        """The whole controller from ``y`` to ``u``."""
+        try:
+            K = self.youla.controller(Q)
+        except np.linalg.LinAlgError:
+            K = self.youla.controller(Q, shrink=1e-7)
+        return K if self.prefeedback is None else self.prefeedback + K
+
+    def law(self, taps: Array, early: Array) -> tuple[Realization, tuple[Realization, ...]]:
+        """The settled controller of ``taps``, and that of ``early[t]`` at each first instant."""
+        if taps.size == 0:
+            return self.controller(), ()
+        if len(early) == 0:
+            return self.controller(Realization.fir(taps)), ()
+        # Taps that change must act on the stored inputs, whichever side is narrower.
+        outputs, inputs, length = taps.shape
+        delays = Realization.fir(np.eye(inputs * length).reshape(-1, inputs, length))
+        *start, settled = (
+            self.controller(Realization.static(now.reshape(outputs, -1)) @ delays)
+            for now in (*early, taps)
+        )
+        return settled, tuple(start)
+
+
+def term_units(problem: Problem, objective: float) -> dict[Term, float]:
+    """The size at which each term alone would use up its limit, or make up the objective."""
+    units = {term: (objective or 1.0) / weight for weight, term in problem.objective}
+    for limit in problem.limits:
+        units |= {term: limit.scale / weight for weight, term in limit.terms}
+    return units

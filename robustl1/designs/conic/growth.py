@@ -1,0 +1,130 @@
+"""The optimum over all controllers: more taps for the design, more samples for its bound."""
+
+import math
+
+from robustl1.designs.conic.conflict import at_fault, conflict_error, stretched
+from robustl1.designs.conic.family import Family, term_units
+from robustl1.designs.conic.fixed import central_design
+from robustl1.designs.conic.model import Layout, program_entries
+from robustl1.designs.conic.outcome import ConicOutcome
+from robustl1.designs.conic.program import Goal
+from robustl1.designs.conic.refine import AUTOMATIC_ENTRIES, Design, Refinement
+from robustl1.designs.conic.relaxation import lower_bound
+from robustl1.errors import InfeasibleError, SolverError
+from robustl1.runtime.search import Search, relative_gap
+from robustl1.specifications.problem import Problem
+from robustl1.systems.youla import plain_youla
+
+
+class Growth:
+    """One search with sizes of its own choosing."""
+
+    def __init__(
+        self, problem: Problem, solver: str | None, search: Search, outcome: ConicOutcome
+    ) -> None:
+        self.problem, self.solver, self.search, self.outcome = problem, solver, search, outcome
+        #: The last refinement that was feasible.
+        self.guide: Refinement | None = None
+        self.family = Family(plain_youla(problem.exposed))
+        self.typical = self._consider_central()
+        search.floor = search.floor or 1e-9 * self.typical
+        for _ in range(2):  # the first centre may be far from optimal, and so misjudge the scales
+            self.family = Family.normalized(problem, term_units(problem, self.typical))
+            self.typical = max(min(self.typical, self._consider_central()), search.floor)
+
+    def _consider_central(self) -> float:
+        design = central_design(self.problem, self.family, Layout(taps=0))
+        self.consider(design)
+        return design.measurement.objective
+
+    def consider(self, design: Design) -> None:
+        """Keep a design if it is the best so far."""
+        if self.outcome.offer(design):
+            self.search.record(upper=design.measurement.objective)
+
+    def _fits(self, taps: int, horizon: int) -> bool:
+        entries = program_entries(self.family, self.problem.terms, Layout(taps=taps), horizon)
+        return entries <= AUTOMATIC_ENTRIES and taps <= 2048
+
+    def _refinement(self, taps: int) -> Refinement:
+        goal, accuracy = Goal(self.problem), self.search.tol / 10
+        layout = Layout(taps=taps)
+        return Refinement(goal, self.family, layout, self.solver, self.search, accuracy, self.typical)
+
+    def _design(self, taps: int) -> Refinement:
+        """Find the best Q of so many taps. It becomes the guide, unless the limits rule it out."""
+        refinement = self._refinement(taps)
+        refinement.on_design = self.consider
+        try:
+            if refinement.run() and refinement.solution is not None:
+                self.guide = refinement
+                self.typical = max(refinement.solution.value, self.search.floor)
+        except SolverError:
+            # A solver can fail where it should say "infeasible"; the elastic program tells which.
+            if not self.problem.limits and self.guide is None:
+                raise
+        finally:
+            self.outcome.describe(refinement)
+        return refinement
+
+    def first_design(self) -> None:
+        """Find enough taps to keep the limits, or raise `InfeasibleError`."""
+        taps, stretches, proved = 8, [math.inf, math.inf], 0.0
+        while (refinement := self._design(taps)) is not self.guide:
+            elastic = stretched(refinement, self.problem.limits)
+            if elastic is None or elastic.design is None:
+                return
+            self.consider(elastic.design)
+            stretches.append(elastic.goal.score(elastic.design.measurement.values))
+            stretch, length = stretches[-1], 2 * taps + 16
+            if stretch > 1 and self._fits(length, length):
+                proved = max(proved, lower_bound(elastic, length))
+            more = self._fits(2 * taps, 2 * taps + elastic.horizon)
+            # Steps that shrink this fast will never add up to what is missing.
+            hopeless = taps >= 64 and stretches[-3] - stretch < 0.05 * (stretch - 1)
+            settled = proved > 1 and (relative_gap(proved, stretch) <= 0.02 or taps >= 64)
+            if settled or hopeless or not more:
+                if self.outcome.design is not None:
+                    return
+                raise self._conflict(elastic, proved)
+            if proved > 1 and self.search.remaining < 4 * self.search.elapsed:
+                raise self._conflict(elastic, proved)
+            taps *= 2
+
+    def _conflict(self, elastic: Refinement, proved: float) -> InfeasibleError:
+        reached = at_fault(elastic)
+        if proved <= 1:
+            return conflict_error(reached, f"no controller found with {elastic.layout.taps} taps")
+        every = len(reached) == len(self.problem.limits)
+        return conflict_error(reached, "no controller", (proved - 1) * every)
+
+    def close_gap(self, patience: float = math.inf) -> None:
+        """Grow whichever side looks further from the optimum, until the gap closes or stalls.
+
+        Give up if no bound above 0 is proved with ``patience`` samples.
+        """
+        search = self.search
+        if self.guide is None:
+            return
+        taps, length = self.guide.layout.taps, self.guide.layout.taps + 8
+        fall, rises, falls = math.inf, [math.inf] * 2, [math.inf] * 2
+        while not search.closed and (search.lower > 0 or length < patience):
+            gap, (lower, upper) = search.upper - search.lower, (search.lower, search.upper)
+            # A side is given up once two doublings in a row have done next to nothing.
+            design = self._fits(2 * taps, taps + self.guide.horizon)
+            design &= taps < max(64, length // 4) or sum(falls[-2:]) > 0.01 * gap
+            bound = self._fits(length * 3 // 2, length * 3 // 2)
+            bound &= length < 256 or sum(rises[-2:]) > 0.01 * gap
+            behind = length <= 2 * taps or (fall < 0.3 * gap and length < 6 * taps)
+            if bound and (behind or not design):
+                length = length * 3 // 2 if length > 2 * taps else 2 * taps + 8
+                length = length if self._fits(length, length) else length * 3 // 4
+                search.record(lower=min(lower_bound(self.guide, length), upper))
+                rises.append(search.lower - lower)
+            elif design:
+                taps *= 2
+                self._design(taps)
+                fall = upper - search.upper if math.isfinite(upper) else math.inf
+                falls.append(fall)
+            else:
+                return

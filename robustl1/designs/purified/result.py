@@ -1,0 +1,88 @@
+"""A designed purified-output law."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import control as ct
+import numpy as np
+
+from robustl1.specifications.problem import Problem
+from robustl1.specifications.table import SpecifiedResult
+from robustl1.systems.convert import realize
+from robustl1.systems.realization import Array, Realization
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class PurifiedResult(SpecifiedResult):
+    """The result of `PurifiedOutputLaw`.
+
+    ``controller`` is the whole controller from ``y`` to ``u`` once it has settled, pre-feedback
+    included, and ``closed_loop`` is its loop. ``gamma`` and ``specifications`` include any
+    time-varying start.
+
+    Attributes
+    ----------
+    taps : ndarray
+        ``taps[:, :, s]`` is the settled ``H_s``, which multiplies ``v(t - s)``.
+    early_taps : ndarray
+        ``early_taps[t]`` takes the place of ``taps`` at each ``t`` before ``settling_time``.
+    specifications : tuple
+        The gains of the objective and then the limits, each with ``name``, ``weight``,
+        ``limit``, ``achieved``, ``program_value`` and ``met``.
+
+    Examples
+    --------
+    >>> result = rl.PurifiedOutputLaw(rl.examples.double_pendulum(), order=3).solve()
+    >>> result.taps.shape, result.early_taps.shape
+    ((1, 2, 3), (0, 1, 2, 3))
+    """
+
+    _title: ClassVar[str] = "Purified-output law"
+
+    taps: Array
+    early_taps: Array
+    _problem: Problem
+    _first_controllers: tuple[Realization, ...]
+    _stabilizer: Realization
+
+    def __post_init__(self) -> None:
+        self.taps.flags.writeable = self.early_taps.flags.writeable = False
+
+    @property
+    def _start(self) -> tuple[Realization, ...]:
+        """The closed loop at each instant before it settles."""
+        return tuple(self._problem.plant.system.lft(K) for K in self._first_controllers)
+
+    @property
+    def law(self) -> ct.NonlinearIOSystem:
+        """The law from ``y`` to ``u`` with its time-varying start, to be run from a zero state.
+
+        Its last state counts the samples. A law without such a start is ``controller`` itself.
+        """
+        if not self._first_controllers:
+            return self.controller
+        return stepped_system([*self._first_controllers, realize(self.controller)], self.controller)
+
+    def _details(self) -> list[tuple[str, str]]:
+        settling = f", settled after {len(self.early_taps)} samples" * bool(len(self.early_taps))
+        return [("law", f"order {self.taps.shape[2]}{settling}")]
+
+
+def stepped_system(steps: list[Realization], like: ct.StateSpace) -> ct.NonlinearIOSystem:
+    """The system that follows one realization a sample, and then keeps to the last."""
+    last = len(steps) - 1
+
+    def present(x: Array) -> tuple[int, Realization]:
+        count = int(np.clip(np.rint(x[-1]), 0, last))
+        return count, steps[count]
+
+    def update(t: float, x: Array, y: Array, params: Any) -> Array:
+        count, K = present(x)
+        return np.append(K.A @ x[:-1] + K.B @ y, min(count + 1, last))
+
+    def output(t: float, x: Array, y: Array, params: Any) -> Array:
+        K = present(x)[1]
+        return K.C @ x[:-1] + K.D @ y
+
+    names = {"inputs": like.input_labels, "outputs": like.output_labels}
+    return ct.nlsys(update, output, states=[*like.state_labels, "sample"], dt=like.dt, **names)
