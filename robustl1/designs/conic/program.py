@@ -1,5 +1,6 @@
 """One finite program: a problem's terms on a model of the loop, solved through cvxpy."""
 
+import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ from robustl1.specifications.problem import Problem, Values, total
 from robustl1.specifications.terms import Term, Terms
 
 # How far the optimum that a solver reports may lie above the true one, relative to its unit.
-_SOLVER_ERROR = {"optimal": 2e-7, "inaccurate": 5e-4}
+_SOLVER_ERROR = {"optimal": 1e-6, "inaccurate": 5e-4}
 
 
 class Model(ABC):
@@ -180,9 +181,16 @@ def solve_goal(
 
 def _solve(program: Any, solver: str | None, search: Search) -> tuple[str, str]:
     """Use the solver that was asked for, or Clarabel and, if that fails, HiGHS."""
-    try:
-        return solver or "clarabel", solve_program(program, solver or "clarabel", search.remaining)
-    except SolverError:
-        if solver is not None or not program.is_qp():
-            raise
-    return "highs", solve_program(program, "highs", search.remaining)
+    attempts: list[tuple[str, dict[str, Any]]] = [(solver or "clarabel", {})]
+    if solver in (None, "clarabel"):
+        # The programs come scaled, and Clarabel's own scaling costs them a third more steps.
+        gentle = {"equilibrate_min_scaling": 0.1, "equilibrate_max_scaling": 10.0}
+        attempts = [("clarabel", gentle), ("clarabel", {"static_regularization_constant": 1e-7})]
+    if solver is None and program.is_qp():
+        attempts.append(("highs", {}))
+    for name, settings in attempts[:-1]:
+        with contextlib.suppress(SolverError):
+            return name, solve_program(program, name, search.remaining, warm_start=False, **settings)
+        search.checkpoint()
+    name, settings = attempts[-1]
+    return name, solve_program(program, name, search.remaining, warm_start=False, **settings)

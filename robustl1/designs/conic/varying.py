@@ -52,6 +52,7 @@ class VaryingModel(TapModel):
         for term in units:
             length = self.horizon + (self.layout.taps + self.family.youla.V.order) * (term in self.grids)
             V = delayed(self.family.responses(term, length)[2], self.layout.taps)
+            V = V[:, :, self.settling :] if isinstance(term, InitialStateTerm) else V
             lines = V.transpose(1, 2, 0, 3).reshape(-1, self.shape[1] * self.shape[2])
             seen.append(lines * self._size(term, units))
         return np.kron(np.eye(self.shape[0]), whitening(np.vstack(seen), cutoff))
