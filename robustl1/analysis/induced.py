@@ -54,6 +54,15 @@ def free_response(system: Realization, state: Array) -> Realization:
     return Realization(system.A, system.A @ state, system.C, system.C @ state)
 
 
+def decayed_response(system: Realization, tol: float, longest: int | None = None) -> tuple[Array, Array]:
+    """`settled_response`, but never longer than the poles call for.
+
+    A response that cancels to rounding error would otherwise never seem to settle.
+    """
+    length = min(longest or math.inf, 4 * system.order + 80 / (1 - system.radius))
+    return settled_response(system, tol, int(min(2e7, length * system.D.size)))
+
+
 def gain_profile(
     system: Realization, start: Sequence[Realization], states: Sequence[int] | None, norms: Norms
 ) -> tuple[Array, float]:
@@ -76,7 +85,7 @@ def gain_profile(
     if states is None:
         B, D = np.hstack([free.B, system.B]), np.hstack([free.D, system.D])
         free = Realization(system.A, B, system.C, D)
-    response, omitted = settled_response(free, 1e-9)
+    response, omitted = decayed_response(free, 1e-9)
     now = np.concatenate([early, response[:, :cases]], axis=2)
     past = np.pad(response[:, cases:], ((0, 0), (0, 0), (steps, 0)))
     profile = induced_norms(now, past, norms)

@@ -10,8 +10,7 @@ import scipy.linalg as sla
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from robustl1.analysis.induced import free_response, run_steps
-from robustl1.analysis.l1 import settled_response
+from robustl1.analysis.induced import decayed_response, free_response, run_steps
 from robustl1.errors import OptionError
 from robustl1.specifications.algebra import Constraint, Limit, check_loop, measure_sum, term_fields
 from robustl1.specifications.terms import Loop, Signals, Term, View
@@ -175,7 +174,7 @@ class EnvelopeTerm(Term):
         first, state = run_steps(steps, rest, _held(self.signal, length))
         balance = np.linalg.solve(np.eye(system.order) - system.A, system.B @ final)
         steady = (system.C @ balance + system.D @ final)[:, :, None]
-        decay, omitted = settled_response(free_response(system, state - balance), 1e-10)
+        decay, omitted = decayed_response(free_response(system, state - balance), 1e-10)
         return np.concatenate([first, steady + decay, steady], axis=2), omitted
 
     def measure(self, loop: Loop) -> float:

@@ -155,7 +155,7 @@ class H2Term(Term):
         """The value over the horizon."""
         import cvxpy as cp
 
-        return cp.norm(view.samples(), "fro")
+        return cp.norm(cp.hstack([view.samples().flatten("C"), view.tail(2)]))
 
     def channel_bound(self, value: float) -> tuple[float, Any]:
         """No channel has more energy than all."""
@@ -212,7 +212,7 @@ class PeakTerm(InducedTerm):
 
         outputs, inputs = self.shape
         if not view.settling:
-            sums = cp.sum(cp.abs(view.samples()), axis=1) + view.tail()
+            sums = cp.sum(cp.abs(view.samples()), axis=1) + view.tail(1)
             return cp.max(cp.sum(grouped(sums, outputs), axis=1))
         late = np.kron(np.eye(outputs), np.ones(inputs)) @ cp.abs(view.samples())
         early = np.kron(np.eye(outputs), np.ones(inputs * view.settling)) @ cp.abs(view.early())

@@ -74,8 +74,8 @@ class View(Protocol):
     def steady(self) -> Any:
         """The steady-state gain of each channel."""
 
-    def tail(self) -> Any:
-        """What each channel's absolute sum gains after the horizon, as far as that is known."""
+    def tail(self, p: int) -> Any:
+        """The ``p``-norm (1 or 2) that each channel is known to have after the horizon."""
 
     def frequency_peak(self) -> Any:
         """The value of a frequency term."""

@@ -4,7 +4,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
+import scipy.sparse.csgraph
 
+from robustl1.analysis.frequency import h2_gain
 from robustl1.solvers.certificate import Factors
 from robustl1.specifications.problem import Problem
 from robustl1.specifications.terms import Term
@@ -27,10 +29,22 @@ class Family:
         self.rows, self.cols = list(range(youla.plant.nz)), list(range(youla.plant.nw))
         self.row_sizes, self.col_sizes = np.ones(len(self.rows)), np.ones(len(self.cols))
 
-    @staticmethod
-    def normalized(problem: Problem, units: Units) -> "Family":
+    def normalized(self, problem: Problem, units: Units) -> "Family":
         """The family with inner factors, once every channel is divided by its typical size."""
         rows, cols = problem.rows, problem.cols
+        row_sizes, col_sizes = self._sizes(rows, cols, units)
+        plant = problem.exposed.restricted(rows, cols)
+        system = plant.system.scaled(
+            np.append(1 / row_sizes, np.ones(plant.nmeas)),
+            np.append(1 / col_sizes, np.ones(plant.ncon)),
+        )
+        family = Family(normalized_youla(replace(plant, system=system)))
+        family.orthonormal, family.rows, family.cols = True, rows, cols
+        family.row_sizes, family.col_sizes = row_sizes, col_sizes
+        return family
+
+    def _sizes(self, rows: list[int], cols: list[int], units: Units) -> tuple[Array, Array]:
+        """Sizes of rows and columns whose products come close to the unit of every term."""
         logs = np.full((len(rows), len(cols)), np.nan)
         for term, unit in units.items():
             block = np.ix_(np.searchsorted(rows, term.rows), np.searchsorted(cols, term.cols))
@@ -39,15 +53,18 @@ class Family:
         for _ in range(4):
             row_logs = np.nanmean(logs - col_logs, axis=1)
             col_logs = np.nanmean(logs - row_logs[:, None], axis=0)
-        plant = problem.exposed.restricted(rows, cols)
-        system = plant.system.scaled(
-            np.append(np.exp(-row_logs), np.ones(plant.nmeas)),
-            np.append(np.exp(-col_logs), np.ones(plant.ncon)),
-        )
-        family = Family(normalized_youla(replace(plant, system=system)))
-        family.orthonormal, family.rows, family.cols = True, rows, cols
-        family.row_sizes, family.col_sizes = np.exp(row_logs), np.exp(col_logs)
-        return family
+        row_sizes, col_sizes = np.exp(row_logs), np.exp(col_logs)
+        # Terms without a common channel leave each group's split between rows and columns open.
+        # An even split keeps the channels between the groups, which no term reads, small.
+        read = ~np.isnan(logs)
+        count, groups = scipy.sparse.csgraph.connected_components(read @ read.T)
+        U, V = self.youla.U.select(rows), self.youla.V.select(cols=cols)
+        for group in range(count):
+            i, j = groups == group, read[groups == group].any(axis=0)
+            left, right = h2_gain(U.scaled(i / row_sizes), True), h2_gain(V.scaled(1, j / col_sizes), True)
+            split = np.sqrt(left / right) if left and right else 1.0
+            row_sizes[i], col_sizes[j] = row_sizes[i] * split, col_sizes[j] / split
+        return row_sizes, col_sizes
 
     @property
     def shape(self) -> tuple[int, int]:

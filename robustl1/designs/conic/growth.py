@@ -5,6 +5,7 @@ import math
 from robustl1.designs.conic.conflict import at_fault, conflict_error, stretched
 from robustl1.designs.conic.family import Family, term_units
 from robustl1.designs.conic.fixed import central_design
+from robustl1.designs.conic.head import Cut
 from robustl1.designs.conic.model import Layout, program_entries
 from robustl1.designs.conic.outcome import ConicOutcome
 from robustl1.designs.conic.program import Goal
@@ -25,11 +26,12 @@ class Growth:
         self.problem, self.solver, self.search, self.outcome = problem, solver, search, outcome
         #: The last refinement that was feasible.
         self.guide: Refinement | None = None
-        self.family = Family(plain_youla(problem.exposed))
+        self.cuts: list[Cut] = []
+        self.family = plain = Family(plain_youla(problem.exposed))
         self.typical = self._consider_central()
         search.floor = search.floor or 1e-9 * self.typical
         for _ in range(2):  # the first centre may be far from optimal, and so misjudge the scales
-            self.family = Family.normalized(problem, term_units(problem, self.typical))
+            self.family = plain.normalized(problem, term_units(problem, self.typical))
             self.typical = max(min(self.typical, self._consider_central()), search.floor)
 
     def _consider_central(self) -> float:
@@ -78,7 +80,7 @@ class Growth:
             stretches.append(elastic.goal.score(elastic.design.measurement.values))
             stretch, length = stretches[-1], 2 * taps + 16
             if stretch > 1 and self._fits(length, length):
-                proved = max(proved, lower_bound(elastic, length))
+                proved = max(proved, lower_bound(elastic, length, self.cuts))
             more = self._fits(2 * taps, 2 * taps + elastic.horizon)
             # Steps that shrink this fast will never add up to what is missing.
             hopeless = taps >= 64 and stretches[-3] - stretch < 0.05 * (stretch - 1)
@@ -101,14 +103,16 @@ class Growth:
     def close_gap(self, patience: float = math.inf) -> None:
         """Grow whichever side looks further from the optimum, until the gap closes or stalls.
 
-        Give up if no bound above 0 is proved with ``patience`` samples.
+        Stop once the bound has used ``patience`` samples, if it is still 0 or if zeros on the
+        unit circle make it converge too slowly.
         """
         search = self.search
         if self.guide is None:
             return
         taps, length = self.guide.layout.taps, self.guide.layout.taps + 8
         fall, rises, falls = math.inf, [math.inf] * 2, [math.inf] * 2
-        while not search.closed and (search.lower > 0 or length < patience):
+        complete = self.family.youla.complete
+        while not search.closed and (length < patience or (complete and search.lower > 0)):
             gap, (lower, upper) = search.upper - search.lower, (search.lower, search.upper)
             # A side is given up once two doublings in a row have done next to nothing.
             design = self._fits(2 * taps, taps + self.guide.horizon)
@@ -119,7 +123,7 @@ class Growth:
             if bound and (behind or not design):
                 length = length * 3 // 2 if length > 2 * taps else 2 * taps + 8
                 length = length if self._fits(length, length) else length * 3 // 4
-                search.record(lower=min(lower_bound(self.guide, length), upper))
+                search.record(lower=min(lower_bound(self.guide, length, self.cuts), upper))
                 rises.append(search.lower - lower)
             elif design:
                 taps *= 2
@@ -128,3 +132,6 @@ class Growth:
                 falls.append(fall)
             else:
                 return
+
+    def compress(self) -> None:
+        pass

@@ -6,6 +6,8 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from robustl1.designs.conic.family import Units
 from robustl1.errors import SolverError
 from robustl1.runtime.search import OutOfTime, Search
@@ -50,9 +52,9 @@ class Model(ABC):
         """See `View.steady`. Only a model that can stand for ``forever`` has it."""
         raise NotImplementedError
 
-    def tail(self, term: Term, unit: float) -> Any:
+    def tail(self, term: Term, unit: float, p: int) -> Any:
         """See `View.tail`."""
-        return 0.0
+        return np.zeros(len(term.rows) * len(term.cols))
 
 
 class ModelView:
@@ -75,9 +77,9 @@ class ModelView:
         """See `View.steady`."""
         return self._model.steady(self._term, self.unit)
 
-    def tail(self) -> Any:
+    def tail(self, p: int) -> Any:
         """See `View.tail`."""
-        return self._model.tail(self._term, self.unit)
+        return self._model.tail(self._term, self.unit, p)
 
     def frequency_peak(self) -> Any:
         """See `View.frequency_peak`."""

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from robustl1.analysis.l1 import settled_response
+from robustl1.analysis.induced import decayed_response
 from robustl1.designs.conic.family import Family, term_units
 from robustl1.designs.conic.grid import Grid
 from robustl1.designs.conic.model import Layout, TapModel, program_entries
@@ -275,4 +275,4 @@ def _settling(system: Realization, tol: float, longest: int) -> int:
     """The samples after which at most ``tol`` of each row's absolute sum is left."""
     if 0 in system.shape:
         return 1
-    return settled_response(system, tol, longest * system.D.size)[0].shape[2]
+    return decayed_response(system, tol, longest)[0].shape[2]
