@@ -54,7 +54,9 @@ def free_response(system: Realization, state: Array) -> Realization:
     return Realization(system.A, system.A @ state, system.C, system.C @ state)
 
 
-def decayed_response(system: Realization, tol: float, longest: int | None = None) -> tuple[Array, Array]:
+def decayed_response(
+    system: Realization, tol: float, longest: int | None = None
+) -> tuple[Array, Array]:
     """`settled_response`, but never longer than the poles call for.
 
     A response that cancels to rounding error would otherwise never seem to settle.

@@ -10,7 +10,9 @@ from robustl1.specifications.algebra import Limit
 from robustl1.specifications.problem import total
 
 
-def conflict_error(reached: Mapping[Limit, float], who: str, proved: float = 0.0) -> InfeasibleError:
+def conflict_error(
+    reached: Mapping[Limit, float], who: str, proved: float = 0.0
+) -> InfeasibleError:
     """The error for limits that ``who`` (such as "no controller") cannot keep together.
 
     ``reached`` has, for each limit at fault, a value such that one controller keeps them all.
@@ -55,6 +57,8 @@ def at_fault(elastic: Refinement) -> dict[Limit, float]:
         elastic = stretched(elastic, pressed) or elastic
     assert elastic.design is not None
     values = elastic.promised(elastic.design)
-    reached = {limit: total(limit.terms, values) for limit in limits if limit in elastic.goal.elastic}
+    reached = {
+        limit: total(limit.terms, values) for limit in limits if limit in elastic.goal.elastic
+    }
     exceeded = {limit: value for limit, value in reached.items() if value > limit.bound}
     return exceeded or {limit: limit.bound for limit in pressed}

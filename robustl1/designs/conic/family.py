@@ -61,7 +61,10 @@ class Family:
         U, V = self.youla.U.select(rows), self.youla.V.select(cols=cols)
         for group in range(count):
             i, j = groups == group, read[groups == group].any(axis=0)
-            left, right = h2_gain(U.scaled(i / row_sizes), True), h2_gain(V.scaled(1, j / col_sizes), True)
+            left, right = (
+                h2_gain(U.scaled(i / row_sizes), True),
+                h2_gain(V.scaled(1, j / col_sizes), True),
+            )
             split = np.sqrt(left / right) if left and right else 1.0
             row_sizes[i], col_sizes[j] = row_sizes[i] * split, col_sizes[j] / split
         return row_sizes, col_sizes

@@ -91,7 +91,9 @@ def solve_horizon(
     best, failure = (True, np.inf), None
     for taps in sizes:
         trial = ConicOutcome(outcome.method, outcome.solver)
-        inner = Search(search.label, tol=search.tol, time_limit=search.remaining or 1e-9, progress=False)
+        inner = Search(
+            search.label, tol=search.tol, time_limit=search.remaining or 1e-9, progress=False
+        )
         who = f"no Q of {taps} taps, over horizon={layout.horizon},"
         try:
             solve_fixed(problem, family, replace(layout, taps=taps), solver, inner, trial, who)

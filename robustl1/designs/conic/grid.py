@@ -92,7 +92,9 @@ class Grid:
         if min(self.shape) == 1:
             return np.maximum(self._constraints[0].dual_value[0], 0.0).reshape(-1, 1, 1)
         m = self.shape[1]
-        Y = np.array([constraint.dual_value[-2 * m :, -2 * m :] for constraint in self._constraints])
+        Y = np.array(
+            [constraint.dual_value[-2 * m :, -2 * m :] for constraint in self._constraints]
+        )
         return Y[:, :m, :m] + Y[:, m:, m:] + 1j * (Y[:, m:, :m] - Y[:, :m, m:])
 
     def value(self, taps: Array) -> float:

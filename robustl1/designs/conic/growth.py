@@ -51,7 +51,9 @@ class Growth:
     def _refinement(self, taps: int) -> Refinement:
         goal, accuracy = Goal(self.problem), self.search.tol / 10
         layout = Layout(taps=taps)
-        return Refinement(goal, self.family, layout, self.solver, self.search, accuracy, self.typical)
+        return Refinement(
+            goal, self.family, layout, self.solver, self.search, accuracy, self.typical
+        )
 
     def _design(self, taps: int) -> Refinement:
         """Find the best Q of so many taps. It becomes the guide, unless the limits rule it out."""
@@ -119,7 +121,8 @@ class Growth:
             design &= taps < max(64, length // 4) or sum(falls[-2:]) > 0.01 * gap
             bound = self._fits(length * 3 // 2, length * 3 // 2)
             bound &= length < 256 or sum(rises[-2:]) > 0.01 * gap
-            behind = length <= 2 * taps or (fall < 0.3 * gap and length < 6 * taps)
+            promising = lower == 0 or (fall < 0.3 * gap and rises[-1] > fall)
+            behind = length <= 2 * taps or (promising and length < 8 * taps)
             if bound and (behind or not design):
                 length = length * 3 // 2 if length > 2 * taps else 2 * taps + 8
                 length = length if self._fits(length, length) else length * 3 // 4

@@ -74,11 +74,15 @@ class HeadModel(Model):
             G = cut.G.reshape(-1, cut.G.shape[2])
             now, later = G[self.used, : self.horizon], G[:, self.horizon :]
             shares = cp.Variable(len(G))  # what each channel adds to <G, T> after the horizon
-            self.constraints.append(cp.sum(cp.multiply(now, self.loop)) + cp.sum(shares) >= cut.value)
+            self.constraints.append(
+                cp.sum(cp.multiply(now, self.loop)) + cp.sum(shares) >= cut.value
+            )
             for p, paid in self.paid.items():
                 if paid:
                     reach = np.linalg.norm(later[paid], dual_exponent(p), axis=1)
-                    self.constraints.append(shares[paid] <= cp.multiply(reach, self._tails[p][paid]))
+                    self.constraints.append(
+                        shares[paid] <= cp.multiply(reach, self._tails[p][paid])
+                    )
 
     def optimum(self) -> tuple[Array, Array]:
         """After a solve, the multiplier ``G`` and the loop ``T*``."""
@@ -86,6 +90,17 @@ class HeadModel(Model):
         G[self.used] = -np.reshape(self._link.dual_value, self.loop.shape)
         T[self.used] = self.loop.value
         return G.reshape(self.shape), T.reshape(self.shape)
+
+    def tail_needed(self, cut: Cut) -> float:
+        """About how much more tail the last optimum needs to keep a cut, relative to its size."""
+        T, later = (
+            self.optimum()[1],
+            cut.G[:, :, self.horizon :].reshape(-1, cut.G.shape[2] - self.horizon),
+        )
+        reach = {p: np.linalg.norm(later, dual_exponent(p), axis=1) for p in (1, 2) if self.paid[p]}
+        paid = np.min([reach[p] * self._tails[p].value for p in reach], axis=0).sum()
+        missing = cut.value - np.sum(cut.G[:, :, : self.horizon] * T) - paid
+        return float(missing / max(min(r.max() for r in reach.values()), 1e-300))
 
     def _channels(self, term: Term) -> Array:
         i, j = self.family.positions(term)
@@ -97,7 +112,10 @@ class HeadModel(Model):
 
     def samples(self, term: Term, unit: float) -> Any:
         """The first samples of a term's channels."""
-        return np.diag(self._sizes(term, unit)) @ self.loop[self.used.searchsorted(self._channels(term))]
+        return (
+            np.diag(self._sizes(term, unit))
+            @ self.loop[self.used.searchsorted(self._channels(term))]
+        )
 
     def tail(self, term: Term, unit: float, p: int) -> Any:
         """Unknowns for the norms after the horizon, which frequency terms and cuts force up."""
@@ -130,7 +148,9 @@ class HeadModel(Model):
         import cvxpy as cp
 
         rows, cols = term.blocks[block]
-        target, left, right = (s.evaluate(np.exp(1j * w))[0] for s in (term.target, term.left, term.right))
+        target, left, right = (
+            s.evaluate(np.exp(1j * w))[0] for s in (term.target, term.left, term.right)
+        )
         target, weights = target[rows, cols] / unit, -np.kron(left[rows], right[:, cols].T)
         change = cp.Variable((weights.shape[1], 2))
         phases = w * np.arange(self.horizon)
@@ -146,12 +166,17 @@ class HeadModel(Model):
 
         (rows, cols), length = term.blocks[block], self.horizon
         target = term.target.select(rows, cols).impulse(length)
-        left, right = term.left.select(rows).impulse(length), term.right.select(cols=cols).impulse(length)
+        left, right = (
+            term.left.select(rows).impulse(length),
+            term.right.select(cols=cols).impulse(length),
+        )
         v = v / np.linalg.norm(v)
         if len(v) == 1:  # a vector's gain is its length, so one signal serves all of its entries
             v = np.eye(target.shape[1])[:, :, None] * v
         slopes = _sparse(product_matrix(left, convolve(right, v, length), length))
-        energy = convolve(target, v, length).ravel() / unit - slopes @ self.samples(term, unit).flatten("C")
+        energy = convolve(target, v, length).ravel() / unit - slopes @ self.samples(
+            term, unit
+        ).flatten("C")
         self.constraints.append(cp.SOC(level, energy))
 
 

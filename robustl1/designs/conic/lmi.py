@@ -15,7 +15,7 @@ from robustl1.runtime import options
 from robustl1.systems.realization import Array, Realization
 from robustl1.systems.riccati import gramian_root
 
-_REMEDY = 'Leave method out: the default also holds the limit at all frequencies.'
+_REMEDY = "Leave method out: the default also holds the limit at all frequencies."
 
 
 def bounded_real(grid: Grid, unknowns: Any, basis: Array, unit: float, level: Any) -> list[Any]:
@@ -78,7 +78,11 @@ def _inequality(A: Array, B: Array, CD: Any, band: Any, level: Any) -> list[Any]
 
     n, inputs = B.shape
     options.within_size_limit('With method="sdp", a program', 4.0 * (n + inputs) ** 4, _REMEDY)
-    following, present, driving = np.hstack([A, B]), np.eye(n, n + inputs), np.eye(inputs, n + inputs, n)
+    following, present, driving = (
+        np.hstack([A, B]),
+        np.eye(n, n + inputs),
+        np.eye(inputs, n + inputs, n),
+    )
     supply, constraints = level * (driving.T @ driving), []
     low, high = band or (0.0, np.pi)
     # A band that touches 0 or pi joins its mirror image, and needs no complex numbers.

@@ -95,7 +95,9 @@ class TapModel(Model):
             reach = np.abs(layout.tap_bounds or np.full((2, size), np.inf)).max(axis=0).ravel()
             reach = np.minimum(np.where(reach > 0, reach, np.inf), layout.q_bound or np.inf)
             stack.append(np.diag(1 / reach))
-        return whitening(np.vstack(stack), 1e-7 if layout.bounded else cutoff, complete=layout.bounded)
+        return whitening(
+            np.vstack(stack), 1e-7 if layout.bounded else cutoff, complete=layout.bounded
+        )
 
     def begin(self) -> None:
         """Start a program with the bounds on the taps."""
@@ -127,7 +129,9 @@ class TapModel(Model):
 
     def steady(self, term: Term, unit: float) -> Any:
         """The gain of a term's channels at ``z = 1``."""
-        H, U, V = (system.evaluate(1.0).real.transpose(1, 2, 0) for system in self.family.systems(term))
+        H, U, V = (
+            system.evaluate(1.0).real.transpose(1, 2, 0) for system in self.family.systems(term)
+        )
         slopes = np.repeat(product_matrix(U, V, 1), self.layout.taps, axis=1)
         return slopes @ self.basis / unit @ self.unknowns + H.ravel() / unit
 

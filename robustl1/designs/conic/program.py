@@ -187,12 +187,15 @@ def _solve(program: Any, solver: str | None, search: Search) -> tuple[str, str]:
     if solver in (None, "clarabel"):
         # The programs come scaled, and Clarabel's own scaling costs them a third more steps.
         gentle = {"equilibrate_min_scaling": 0.1, "equilibrate_max_scaling": 10.0}
-        attempts = [("clarabel", gentle), ("clarabel", {"static_regularization_constant": 1e-7})]
+        firm = {"static_regularization_constant": 1e-7}
+        attempts = [("clarabel", {"direct_solve_method": "qdldl", **s}) for s in (gentle, firm)]
     if solver is None and program.is_qp():
         attempts.append(("highs", {}))
     for name, settings in attempts[:-1]:
         with contextlib.suppress(SolverError):
-            return name, solve_program(program, name, search.remaining, warm_start=False, **settings)
+            return name, solve_program(
+                program, name, search.remaining, warm_start=False, **settings
+            )
         search.checkpoint()
     name, settings = attempts[-1]
     return name, solve_program(program, name, search.remaining, warm_start=False, **settings)

@@ -84,10 +84,15 @@ class Refinement:
 
     def _first_horizon(self) -> int:
         layout, youla = self.layout, self.family.youla
-        rows, cols = (np.unique(np.concatenate(p)) for p in zip(*map(self.family.positions, self.terms), strict=True))
-        parts = youla.H.select(rows, cols), youla.U.select(rows) , youla.V.select(cols=cols)
+        rows, cols = (
+            np.unique(np.concatenate(p))
+            for p in zip(*map(self.family.positions, self.terms), strict=True)
+        )
+        parts = youla.H.select(rows, cols), youla.U.select(rows), youla.V.select(cols=cols)
         decay = max(_settling(part, 3 * self.accuracy, 200) for part in parts)
-        return max(term.least_horizon for term in self.terms) + layout.settling + layout.taps + decay
+        return (
+            max(term.least_horizon for term in self.terms) + layout.settling + layout.taps + decay
+        )
 
     def _first_margin(self, limit: Limit) -> float:
         if self.layout.horizon is None or any(isinstance(t, HinfTerm) for _, t in limit.terms):
@@ -114,7 +119,9 @@ class Refinement:
                 if isinstance(term, HinfTerm) and term not in self.grids:
                     self.grids[term] = Grid(term, self.family, self.layout.taps)
             kind = VaryingModel if self.layout.settling else TapModel
-            self._model = kind(self.family, self.layout, self.horizon, units, self.grids, self.cutoff)
+            self._model = kind(
+                self.family, self.layout, self.horizon, units, self.grids, self.cutoff
+            )
         self.solves += 1
         solution = solve_goal(self.goal, self._model, units, self.margins, self.solver, self.search)
         if solution is None:

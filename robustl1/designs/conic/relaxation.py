@@ -45,17 +45,17 @@ def lower_bound(guide: Refinement, horizon: int, cuts: list[Cut]) -> float:
         best = max(best, value - solution.error + least - float(np.sum(G * T)))
         if best >= (1 - guide.search.tol / 2) * wanted or 0 < best < before + (wanted - best) / 10:
             break
-        if (cut := _deepest_cut(model, T)) is None:
+        if (cut := _deepest_cut(model, T, (1 - best / wanted) / 10)) is None:
             break
         cuts.append(cut)
     return best
 
 
-def _deepest_cut(model: HeadModel, T: Array) -> Cut | None:
+def _deepest_cut(model: HeadModel, T: Array, worth: float) -> Cut | None:
     """What separates a loop that ends with the horizon from those that can be achieved.
 
     An unstable zero close to the unit circle ties the first samples to a tail far longer than
-    any horizon. Such a cut makes the program pay for that tail.
+    any horizon. Such a cut makes the program pay for that tail, if it is ``worth`` as much.
     """
     youla, factors = model.family.youla, model.family.factors
     radius = max(youla.U.radius, youla.V.radius)
@@ -72,7 +72,8 @@ def _deepest_cut(model: HeadModel, T: Array) -> Cut | None:
         return None
     G /= np.abs(G).max()
     value, slack = factors.for_bounded(G)
-    return Cut(G, value - slack * _LARGEST_Q)
+    cut = Cut(G, value - slack * _LARGEST_Q)
+    return cut if model.tail_needed(cut) > worth else None
 
 
 def _term_bounds(goal: Goal, score: float) -> dict[Term, float]:

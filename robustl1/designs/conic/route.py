@@ -44,7 +44,9 @@ def check_program_options(
     taps = None if taps is None else options.count("taps", taps)
     if taps is not None:
         size = float(plant.ncon * plant.nmeas * taps) ** 2
-        options.within_size_limit(f"A program with taps={taps}", size, "Lower taps, or leave it out.")
+        options.within_size_limit(
+            f"A program with taps={taps}", size, "Lower taps, or leave it out."
+        )
     return ProgramOptions(
         taps=taps,
         horizon=None if horizon is None else options.count("horizon", horizon),

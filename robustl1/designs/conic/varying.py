@@ -35,7 +35,9 @@ class VaryingModel(TapModel):
         self.settling = layout.settling
         super().__init__(family, layout, horizon, units, grids, cutoff)
         timed = [term for term in units if term not in grids] or list(units)
-        seen = np.concatenate([self._regressors(term) * self._size(term, units) for term in timed], 2)
+        seen = np.concatenate(
+            [self._regressors(term) * self._size(term, units) for term in timed], 2
+        )
         self._bases = [whitening(seen[t].T, cutoff).T for t in range(self.settling)]
         self._early = [cp.Variable((self.shape[0], max(1, len(W)))) for W in self._bases]
         self._bases = [W if len(W) else np.zeros((1, W.shape[1])) for W in self._bases]
@@ -50,7 +52,9 @@ class VaryingModel(TapModel):
         # the purified outputs cannot excite is left out.
         seen = []
         for term in units:
-            length = self.horizon + (self.layout.taps + self.family.youla.V.order) * (term in self.grids)
+            length = self.horizon + (self.layout.taps + self.family.youla.V.order) * (
+                term in self.grids
+            )
             V = delayed(self.family.responses(term, length)[2], self.layout.taps)
             V = V[:, :, self.settling :] if isinstance(term, InitialStateTerm) else V
             lines = V.transpose(1, 2, 0, 3).reshape(-1, self.shape[1] * self.shape[2])
@@ -67,7 +71,9 @@ class VaryingModel(TapModel):
     def _regressors(self, term: Term) -> Array:
         """What the taps multiply, as (time, taps of one control, cases)."""
         V = self._cases(self.family.responses(term, self.horizon)[2], term)
-        return delayed(V, self.layout.taps).transpose(2, 0, 3, 1).reshape(self.horizon, -1, V.shape[1])
+        return (
+            delayed(V, self.layout.taps).transpose(2, 0, 3, 1).reshape(self.horizon, -1, V.shape[1])
+        )
 
     def begin(self) -> None:
         """Start a program that has no states yet."""

@@ -201,5 +201,8 @@ def _check_prefeedback(prefeedback: Any, plant: Plant) -> Realization:
 def _stabilized(plant: Plant, K: Realization) -> Plant:
     """The plant with ``u = K y + u_new``, whose control is ``u_new``."""
     outputs, inputs = plant.system.shape
-    rows, cols = [*range(outputs), *range(plant.nz, outputs)], [*range(inputs), *range(plant.nw, inputs)]
+    rows, cols = (
+        [*range(outputs), *range(plant.nz, outputs)],
+        [*range(inputs), *range(plant.nw, inputs)],
+    )
     return replace(plant, system=plant.system.select(rows, cols).lft(K))
