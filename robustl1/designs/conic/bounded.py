@@ -22,7 +22,7 @@ class BoundedProblem(Problem):
 
     @staticmethod
     def of(problem: Problem, youla: Youla, q_bound: float) -> "BoundedProblem":
-        """Add the limit ``|Q|_1 <= q_bound`` to a problem whose exposed plant has this ``youla``."""
+        """Add the limit ``|Q|_1 <= q_bound``; ``youla`` is that of the exposed plant."""
         plant = youla.plant
         rows, cols = range(plant.nz, plant.nz + plant.ncon), range(plant.nw, plant.nw + plant.nmeas)
         term = PeakTerm(name="|Q|_1 (q_bound)", rows=tuple(rows), cols=tuple(cols))

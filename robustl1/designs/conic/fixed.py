@@ -28,6 +28,12 @@ def central_design(problem: Problem, family: Family, layout: Layout) -> Design:
     return Design(K, measurement, (), taps, np.zeros((layout.settling, *taps.shape)))
 
 
+def absolute_floor(problem: Problem, central: float) -> float:
+    """An objective that counts as zero, beside the open loop's and the ``central`` design's."""
+    parts = [(w, problem.exposed.restricted([*t.rows], [*t.cols])) for w, t in problem.objective]
+    return max(1e-8 * sum(weight * plant.scale for weight, plant in parts), 1e-9 * central)
+
+
 def solve_fixed(
     problem: Problem,
     family: Family,
@@ -47,7 +53,7 @@ def solve_fixed(
             search.record(upper=design.measurement.objective)
 
     central = central_design(problem, family, layout)
-    search.floor = search.floor or 1e-9 * central.measurement.objective
+    search.floor = absolute_floor(problem, central.measurement.objective)
     lower, upper = layout.tap_bounds or (0.0, 0.0)
     if np.all(lower <= 0) and np.all(upper >= 0):
         consider(central)
@@ -103,8 +109,9 @@ def solve_horizon(
         finally:
             if outcome.design is None:  # so that a search cut short has something to return
                 vars(outcome).update(vars(trial))
-        measurement = trial.verified(inner).measurement
-        rank = not measurement.feasible, measurement.objective
+        if trial.measurement is None:
+            continue
+        rank = not trial.measurement.feasible, trial.measurement.objective
         if rank >= best:
             break
         best, failure = rank, None

@@ -2,9 +2,10 @@
 
 import math
 
+from robustl1.designs.compression import compress
 from robustl1.designs.conic.conflict import at_fault, conflict_error, stretched
 from robustl1.designs.conic.family import Family, term_units
-from robustl1.designs.conic.fixed import central_design
+from robustl1.designs.conic.fixed import absolute_floor, central_design
 from robustl1.designs.conic.head import Cut
 from robustl1.designs.conic.model import Layout, program_entries
 from robustl1.designs.conic.outcome import ConicOutcome
@@ -14,6 +15,7 @@ from robustl1.designs.conic.relaxation import lower_bound
 from robustl1.errors import InfeasibleError, SolverError
 from robustl1.runtime.search import Search, relative_gap
 from robustl1.specifications.problem import Problem
+from robustl1.systems.realization import Realization
 from robustl1.systems.youla import plain_youla
 
 
@@ -27,9 +29,12 @@ class Growth:
         #: The last refinement that was feasible.
         self.guide: Refinement | None = None
         self.cuts: list[Cut] = []
+        #: The best design whose taps belong to the family, and how long each side last took.
+        self._best: Design | None = None
+        self._seconds: dict[str, float] = {}
         self.family = plain = Family(plain_youla(problem.exposed))
         self.typical = self._consider_central()
-        search.floor = search.floor or 1e-9 * self.typical
+        search.floor = absolute_floor(problem, self.typical)
         for _ in range(2):  # the first centre may be far from optimal, and so misjudge the scales
             self.family = plain.normalized(problem, term_units(problem, self.typical))
             self.typical = max(min(self.typical, self._consider_central()), search.floor)
@@ -42,6 +47,7 @@ class Growth:
     def consider(self, design: Design) -> None:
         """Keep a design if it is the best so far."""
         if self.outcome.offer(design):
+            self._best = design
             self.search.record(upper=design.measurement.objective)
 
     def _fits(self, taps: int, horizon: int) -> bool:
@@ -119,8 +125,10 @@ class Growth:
             # A side is given up once two doublings in a row have done next to nothing.
             design = self._fits(2 * taps, taps + self.guide.horizon)
             design &= taps < max(64, length // 4) or sum(falls[-2:]) > 0.01 * gap
+            design = design and self._affordable("design")
             bound = self._fits(length * 3 // 2, length * 3 // 2)
             bound &= length < 256 or sum(rises[-2:]) > 0.01 * gap
+            bound, began = bound and self._affordable("bound"), search.elapsed
             promising = lower == 0 or (fall < 0.3 * gap and rises[-1] > fall)
             behind = length <= 2 * taps or (promising and length < 8 * taps)
             if bound and (behind or not design):
@@ -128,13 +136,49 @@ class Growth:
                 length = length if self._fits(length, length) else length * 3 // 4
                 search.record(lower=min(lower_bound(self.guide, length, self.cuts), upper))
                 rises.append(search.lower - lower)
+                self._seconds["bound"] = search.elapsed - began
             elif design:
                 taps *= 2
                 self._design(taps)
                 fall = upper - search.upper if math.isfinite(upper) else math.inf
                 falls.append(fall)
+                self._seconds["design"] = search.elapsed - began
             else:
                 return
 
+    def _affordable(self, step: str) -> bool:
+        """Whether the next step of this kind should end before the time does."""
+        affordable = 3 * self._seconds.get(step, 0.0) < self.search.remaining
+        if not affordable:
+            self.outcome.unclosed = "time_limit"
+        return affordable
+
     def compress(self) -> None:
-        pass
+        """Replace the best taps by a small system, as far as the tolerance and the limits allow."""
+        design, search = self.outcome.design, self.search
+        if (
+            design is None
+            or design is not self._best
+            or design.taps is None
+            or not design.taps.size
+        ):
+            return
+        allowed = search.upper * (1 + search.tol / 10)
+        if search.closed:
+            closing = search.lower / (1 - search.tol) * (1 - 1e-9)
+            allowed = max(
+                min(closing, search.upper * (1 + search.tol / 2)), search.upper, search.floor
+            )
+
+        def excess(Q: Realization) -> float:
+            search.checkpoint()
+            K = self.family.controller(Q)
+            measurement = self.problem.verify(K)
+            if measurement is None or not measurement.feasible or measurement.objective > allowed:
+                return 1.0
+            assert self.outcome.controller is not None
+            if K.order < self.outcome.controller.order:
+                self.outcome.keep(Design(K, measurement))
+            return 0.0
+
+        compress(design.taps, excess, first=8)

@@ -86,8 +86,8 @@ def _inequality(A: Array, B: Array, CD: Any, band: Any, level: Any) -> list[Any]
     supply, constraints = level * (driving.T @ driving), []
     low, high = band or (0.0, np.pi)
     # A band that touches 0 or pi joins its mirror image, and needs no complex numbers.
-    inner = 0 < low and high < np.pi
-    kind = {"hermitian" if inner else "symmetric": True}
+    inner = low > 0 and high < np.pi
+    kind: dict[str, Any] = {"hermitian" if inner else "symmetric": True}
     if n:
         P = cp.Variable((n, n), **kind)
         supply += present.T @ P @ present - following.T @ P @ following

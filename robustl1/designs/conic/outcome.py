@@ -9,12 +9,12 @@ from robustl1.designs.outcome import Outcome
 from robustl1.errors import RobustL1Warning, SolverError
 from robustl1.results import loop_fields
 from robustl1.runtime.search import Search
-from robustl1.specifications.problem import total
+from robustl1.specifications.problem import Measurement, Problem, total
 
 
 @dataclass
 class ConicOutcome(Outcome):
-    """An `Outcome` that also keeps what was measured on its controller."""
+    """An `Outcome` that also keeps the taps and the program behind its controller."""
 
     design: Design | None = None
     #: Whether the user gave the horizon, so that limits were imposed within it only.
@@ -22,7 +22,7 @@ class ConicOutcome(Outcome):
 
     def offer(self, design: Design) -> bool:
         """Keep a design if it holds every limit and is the best so far."""
-        now, kept = design.measurement, self.design and self.design.measurement
+        now, kept = design.measurement, self.measurement
         better = now.feasible and not (kept and kept.feasible and kept.objective <= now.objective)
         if better:
             self.keep(design)
@@ -31,6 +31,7 @@ class ConicOutcome(Outcome):
     def keep(self, design: Design) -> None:
         """Keep a design, whatever came before."""
         self.design, self.controller = design, design.controller
+        self.measurement = design.measurement
 
     def describe(self, refinement: Refinement) -> None:
         """Note the last program of a refinement."""
@@ -39,20 +40,16 @@ class ConicOutcome(Outcome):
             self.solver, self.program_value = refinement.solution.solver, refinement.solution.value
             self.taps, self.horizon = refinement.layout.taps, refinement.horizon
 
-    def verified(self, search: Search) -> Design:
-        """The design of a finished search, which must have found one."""
-        if self.design is None:
-            remedy = "Raise time_limit" if search.stopped else "Try other sizes or another solver"
-            raise SolverError(
-                f"{search.label} ended ({search.status()}) before it had a controller that meets "
-                f"subject_to. {remedy}, or loosen the limits."
-            )
-        return self.design
-
-    def result_fields(self, search: Search) -> dict[str, Any]:
+    def result_fields(self, problem: Problem, search: Search) -> dict[str, Any]:
         """The arguments of a `SpecifiedResult` but ``info``. Warns of any exceeded limit."""
-        design = self.verified(search)
-        measurement = design.measurement
+        if self.controller is None or self.measurement is None:
+            remedy = "Raise time_limit" if search.stopped else "Try other sizes or another solver"
+            wanted = "keeps its limits" if problem.limits else "could be verified"
+            raise SolverError(
+                f"{search.label} ended ({search.status()}) before it had a controller that "
+                f"{wanted}. {remedy}{', or loosen subject_to' * bool(problem.limits)}."
+            )
+        measurement = Measurement(problem, self.measurement.values)
         search.record(upper=measurement.objective)
         if exceeded := measurement.exceeded:
             listed = "; ".join(
@@ -65,10 +62,12 @@ class ConicOutcome(Outcome):
             )
             warnings.warn(self.notes[-1], RobustL1Warning, stacklevel=3)
         return {
-            **loop_fields(measurement.problem.plant, design.controller),
+            **loop_fields(problem.plant, self.controller),
             "gamma": measurement.objective,
             "lower_bound": min(search.lower, measurement.objective),
             "bound_scope": self.scope,
             "status": search.stopped or "feasible" if exceeded else search.status(self.unclosed),
-            "specifications": measurement.table(design.program if self.truncated else None),
+            "specifications": measurement.table(
+                self.design.program if self.truncated and self.design else None
+            ),
         }

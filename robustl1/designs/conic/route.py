@@ -100,11 +100,6 @@ def solve_conic(
         solve_fixed(problem, family, layout, chosen.solver, search, outcome, who)
 
 
-def explain_conflict(problem: Problem, search: Search, outcome: ConicOutcome) -> None:
-    """Raise the `InfeasibleError` that names conflicting limits, or find a design that keeps them."""
-    Growth(problem, None, search, outcome).first_design()
-
-
 def _solve_unsized(
     problem: Problem, chosen: ProgramOptions, search: Search, outcome: ConicOutcome
 ) -> None:

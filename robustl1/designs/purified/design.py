@@ -148,8 +148,8 @@ class PurifiedOutputLaw:
         who = f"no law of order {self._order}"
         with search:
             solve_fixed(self._problem, family, layout, solver, search, outcome, who)
-        design, fields = outcome.verified(search), outcome.result_fields(search)
-        assert design.taps is not None and design.early_taps is not None
+        fields, design = outcome.result_fields(self._problem, search), outcome.design
+        assert design is not None and design.taps is not None and design.early_taps is not None
         return PurifiedResult(
             **fields,
             info=Info(**outcome.info_fields(search)),
