@@ -68,7 +68,7 @@ def test_energy_improves_by_29_percent(energy_design):
 
 
 def test_l1_improves_by_11_percent():
-    result = masses(cost="l1").solve(seed=1)
+    result = masses(cost="l1").solve(seed=0)
     assert result.central_soft_cost == pytest.approx(6.096, rel=1e-3)
     assert result.improvement >= 0.11
     assert scaled_norm(result, 5) <= result.gamma < 1

@@ -138,7 +138,7 @@ def test_zero_on_the_boundary_fixes_the_sensitivity_there(G, W1):
 def test_model_with_poles_on_the_boundary(G):
     result = rl.mixsyn(G, 0.5, 0.3)
     assert result.status == "optimal"
-    assert "zero on the" in result.info.notes[0]
+    assert ("unit circle" if G.dt else "imaginary axis") in result.info.notes[0]
     assert loop_norm(result.plant, result.controller) == pytest.approx(result.gamma, rel=1e-5)
 
 
@@ -166,7 +166,7 @@ def test_backing_off_keeps_the_poles_slow():
     assert asked.gamma == pytest.approx(1.481, abs=1e-3)
     assert max(abs(asked.controller.poles())) == pytest.approx(56, abs=1)
     assert asked.status == "feasible"
-    for tol, fastest in ((1e-2, 1e3), (1e-3, 1e3), (1e-5, 1e3)):
+    for tol, fastest in ((1e-2, 1e3), (1e-4, 1e2), (1e-5, 1e2)):
         result = rl.mixsyn(G, W1, 1, tol=tol)
         assert result.status == "optimal"
         assert result.lower_bound == pytest.approx(1.3659, abs=2e-4)

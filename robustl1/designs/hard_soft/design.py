@@ -18,14 +18,14 @@ from robustl1.designs.hard_soft.result import HardSoftResult
 from robustl1.designs.hard_soft.sampling import Parameters
 from robustl1.designs.hard_soft.scalings import Scalings, check_scalings, fit_scalings, scaled_plant
 from robustl1.designs.hard_soft.search import SoftSearch, fresh_costs
-from robustl1.designs.hard_soft.soft import COSTS, Cost, SoftCost, SoftPlant
+from robustl1.designs.hard_soft.soft import BATCHED, COSTS, Cost, SoftCost, SoftPlant
 from robustl1.designs.hinf.family import family, member
 from robustl1.designs.hinf.problem import checked_plant
 from robustl1.errors import InfeasibleError, OptionError, PlantError, SolverError
 from robustl1.results import Info, loop_fields, search_fields
 from robustl1.runtime import options
 from robustl1.runtime.parallel import Seed, check_jobs, generator
-from robustl1.runtime.search import Search, Status
+from robustl1.runtime.search import Search
 from robustl1.systems.ball import Ball
 from robustl1.systems.blocks import Block, check_blocks
 from robustl1.systems.convert import to_statespace
@@ -176,7 +176,7 @@ class HardSoftRandomized:
         if pole_radius is not None:
             pole_radius = options.positive("pole_radius", pole_radius)
         if samples is None:
-            samples = 4000 if self._cost in ("l1", "energy", "h2") else 500
+            samples = 4000 if self._cost in BATCHED else 500
         samples = options.count("samples", samples, minimum=2)
         options.within_size_limit("samples", samples * (self._parameters.count + 2), "Lower it.")
         lemma = {"accuracy": accuracy, "level": level, "confidence": confidence}
@@ -203,16 +203,14 @@ class HardSoftRandomized:
                 soft.refine(searching)
 
         Q, K, gamma = self._verified([*(Q for _, Q in soft.found), zero], M, scaled)
-        seconds = 0.0 if search.stopped == "interrupted" else search.remaining
-        costs = fresh_costs(cost, [Q, zero], fresh, seconds, n_jobs)
-        ending: Status = "time_limit" if costs.shape[1] < len(fresh) else "feasible"
+        costs = fresh_costs(cost, [Q, zero], fresh, search, n_jobs)
         dt = self._plant.dt
         return HardSoftResult(
             **loop_fields(self._plant, K),
             gamma=gamma,
             lower_bound=0.0,
             bound_scope="order",
-            status=search.stopped or ending,
+            status=search.stopped or "feasible",
             info=Info(
                 method=method,
                 solver="l-bfgs" if method == "refine" else "sampling",

@@ -21,23 +21,20 @@ from robustl1.systems.ball import Ball
 from robustl1.systems.realization import Array, Realization
 
 # Successive halving: how many points go on, and for how many steps of L-BFGS.
-_ROUNDS = (8, 12), (3, 30), (1, 60)
+_ROUNDS = (6, 8), (2, 20), (1, 45)
 _SCREENED = 32
-_STEP = 1e-6
-# Loops that are evaluated between two looks at the clock.
-_SLICE = 64
 
 
 def _rows(
     cost: SoftCost, Qs: list[Realization], deadline: float, parameters: Array
 ) -> Array | None:
     """The costs as ``(Qs, parameters)``, or ``None`` if the deadline passes first."""
-    loops, parts = cost.loops(parameters), []
-    size = 8 * _SLICE if cost.cost in ("l1", "energy", "h2") else _SLICE // 4
-    for start in range(0, len(loops), size):
+    parts = []
+    for start in range(0, len(parameters), cost.portion):
         if time.time() > deadline:
             return None
-        parts.append([cost.table(loops[start : start + size], [Q])[0] for Q in Qs])
+        loops = cost.loops(parameters[start : start + cost.portion])
+        parts.append([cost.table(loops, [Q])[0] for Q in Qs])
     return np.hstack(parts)
 
 
@@ -52,7 +49,9 @@ def _descend(
 ) -> tuple[float, Array]:
     """L-BFGS on the logarithm of the mean cost, with all forward differences in one batch."""
     loops, weights = cost.loops(rule[0]), rule[1]
-    offsets = np.vstack([0 * start, _STEP * np.eye(len(start))])
+    # A user's function may be accurate to a few digits only.
+    distance = 1e-4 if callable(cost.cost) else 1e-6
+    offsets = np.vstack([0 * start, distance * np.eye(len(start))])
     best = math.inf, start
 
     def objective(point: Array) -> tuple[float, Array]:
@@ -65,7 +64,7 @@ def _descend(
         if means[0] < best[0]:
             best = means[0], point.copy()
         values = np.log(np.clip(means, 1e-300, 1e300))
-        return values[0], (values[1:] - values[0]) / _STEP
+        return values[0], (values[1:] - values[0]) / distance
 
     with suppress(OutOfTime):
         limits = {"maxiter": steps, "maxfun": 2 * steps, "ftol": 1e-4 * tol, "maxcor": 30}
@@ -137,7 +136,9 @@ class SoftSearch:
             return
         points = list(rng.standard_normal((_SCREENED, ball.dimension)) * rng.random((_SCREENED, 1)))
         mean = partial(_mean, self.cost, *rule, False, self._deadline())
-        ranked = [(mean(ball.at(point)) or math.inf, point) for point in points]
+        values = [mean(ball.at(point)) for point in points]
+        ranked = [(v, point) for v, point in zip(values, points, strict=True) if v is not None]
+        self.search.checkpoint(self.reserve)
         for survivors, steps in _ROUNDS:
             points = [point for _, point in sorted(ranked, key=lambda pair: pair[0])[:survivors]]
             task = partial(
@@ -162,24 +163,22 @@ def _mean(
     cost: SoftCost, samples: Array, weights: Array, squash: bool, deadline: float, Q: Realization
 ) -> float | None:
     """The weighted mean of the cost ``J``, or with ``squash`` of ``J / (1 + J)``."""
-    total = 0.0
-    for start in range(0, len(samples), 512):
-        some = slice(start, start + 512)
-        if (table := _rows(cost, [Q], deadline, samples[some])) is None:
-            return None
-        total += float(weights[some] @ (1 - 1 / (1 + table[0]) if squash else table[0]))
-    return total
+    if (table := _rows(cost, [Q], deadline, samples)) is None:
+        return None
+    return float(weights @ (1 - 1 / (1 + table[0]) if squash else table[0]))
 
 
 def fresh_costs(
-    cost: SoftCost, Qs: list[Realization], samples: Array, seconds: float, n_jobs: int | None
+    cost: SoftCost, Qs: list[Realization], samples: Array, search: Search, n_jobs: int | None
 ) -> Array:
     """The costs as ``(Qs, samples)``, on as many samples as the time allows and at least 16."""
-    task = partial(_rows, cost, Qs, time.time() + seconds)
-    tables = [_rows(cost, Qs, math.inf, samples[:16])]
-    pieces = [samples[start : start + 256] for start in range(16, len(samples), 256)]
-    for table in parallel_map(task, pieces if seconds > 0 else [], n_jobs):
-        if table is None:
-            break
-        tables.append(table)
-    return np.hstack([table for table in tables if table is not None])
+    first, *rest = np.split(samples, range(16, len(samples), cost.portion))
+    columns = [np.vstack([cost.table(cost.loops(first), [Q]) for Q in Qs])]
+    if search.stopped != "interrupted":
+        task = partial(_rows, cost, Qs, time.time() + search.remaining)
+        with search:
+            for table in parallel_map(task, rest, n_jobs):
+                if table is None:
+                    raise OutOfTime
+                columns.append(table)
+    return np.hstack(columns)

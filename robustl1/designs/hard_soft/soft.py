@@ -18,7 +18,8 @@ from robustl1.systems.realization import Array, Realization
 from robustl1.systems.stack import Stack
 
 Cost = str | Callable[[Any], float]
-COSTS = "l1", "energy", "h2", "hinf"
+BATCHED = "l1", "energy", "h2"
+COSTS = *BATCHED, "hinf"
 
 # The entries of the state matrices in one batch, which then stays in the processor's cache.
 _BATCH_ENTRIES = 20_000
@@ -68,6 +69,11 @@ class SoftCost:
     soft: SoftPlant
     generator: Realization
     cost: Cost
+
+    @property
+    def portion(self) -> int:
+        """The loops that are evaluated between two looks at the clock."""
+        return 512 if self.cost in BATCHED else 32
 
     def loops(self, parameters: Array) -> Stack:
         """What `table` and `nearby` take."""

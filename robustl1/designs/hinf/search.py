@@ -18,7 +18,7 @@ from robustl1.systems.realization import Realization
 # The share of tol that is spent on staying away from the optimum, where poles run off to infinity.
 _BACK_OFF = 0.8
 # A controller pole this many times faster than every plant pole is worth an attempt to avoid it.
-_FAST = 100.0
+_FAST = 1e3
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,8 @@ class Candidate:
     added: Regularization
     level: float = math.inf
     generator: Realization | None = None
+    #: Whether very fast modes were replaced by their static gain.
+    trimmed: bool = False
 
 
 class _Synthesis:
@@ -191,12 +193,12 @@ class HinfSynthesis(_Synthesis):
 
         def trimmed(source: Candidate | None) -> Iterator[Candidate]:
             if source and (K := _residualized(source.controller, fast)):
-                yield Candidate(K, self.measure(K), source.added, source.level)
+                yield Candidate(K, self.measure(K), source.added, source.level, trimmed=True)
 
         yield from trimmed(best)
         # Closer to the optimum a runaway pole is faster still, and so matters less.
         if closer := self.search.lower * (1 + 0.1 * self.search.tol):
-            yield from trimmed(self.meet(closer, slack=0.1 * self.search.tol))
+            yield from trimmed(self.attempt(closer, best.added) or self.meet(closer))
         if not best.added.size:
             other = self.meet(best.level, self.problem.regularizations(gentle=True))
             if other and other.controller.radius < best.controller.radius / 3:

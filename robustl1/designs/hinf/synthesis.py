@@ -39,6 +39,8 @@ def _result_fields(synthesis: H2Synthesis | HinfSynthesis, unclosed: Status) -> 
     if best is None:
         raise KeyboardInterrupt  # nothing else ends a search before its first controller
     notes, fields, lower = problem.notes(best.added), search_fields(search), search.lower
+    if best.trimmed:
+        notes.append("Very fast controller poles were replaced by their static gain.")
     if lower > search.upper:
         notes.append("Rounding errors spoiled the lower bound, so none is claimed.")
         lower, fields["history"] = 0.0, tuple(p._replace(lower_bound=0.0) for p in search.history)
