@@ -246,6 +246,11 @@ def test_bad_options_are_named(option):
         rl.hinfsyn(plant_in(0, 0), **option)
 
 
+def test_huge_gamma_gives_the_h2_controller():
+    P = plant_in(True, 0)
+    assert rl.hinfsyn(P, gamma=1e300).controller(1j) == pytest.approx(rl.h2syn(P).controller(1j))
+
+
 def test_result_pickles_and_plots():
     result = pickle.loads(pickle.dumps(rl.hinfsyn(plant_in(0, 0))))
     curve = result.plot().axes[0, 0].lines[0].get_ydata()

@@ -46,9 +46,9 @@ def saddle(side: Realization, nw: int, gamma: float, X: Array, discrete: bool) -
     weight = np.linalg.cholesky(R[nw:, nw:]).T
     gains = -sla.cho_solve((weight, False), np.hstack([S[nw:], R[nw:, :nw]]), check_finite=False)
     state_gain, feedforward = gains[:, : side.order], gains[:, side.order :]
-    concave = np.eye(nw) - (R[:nw, :nw] + R[:nw, nw:] @ feedforward) / gamma**2
+    concave = np.eye(nw) - (R[:nw, :nw] + R[:nw, nw:] @ feedforward) / gamma / gamma
     spread = np.linalg.inv(np.linalg.cholesky(concave).T)
-    worst = spread @ spread.T @ (S[:nw] + R[:nw, nw:] @ state_gain) / gamma**2
+    worst = spread @ spread.T @ (S[:nw] + R[:nw, nw:] @ state_gain) / gamma / gamma
     return Saddle(X, worst, spread, state_gain, feedforward, weight)
 
 

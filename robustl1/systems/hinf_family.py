@@ -61,7 +61,7 @@ def controller_generator(
         X, Y = points[0].X, points[1].X
         if coupling(X, Y) >= gamma:
             return None
-        Z = np.linalg.solve(np.eye(len(X)) - Y @ X / gamma**2, Y)
+        Z = np.linalg.solve(np.eye(len(X)) - Y @ X / gamma / gamma, Y)
         dual = _completed(system.select(slice(nz, None)), points[0]).T
         nw = system.shape[1] - ncon
         second = saddle(dual.select(slice(nw)), ncon, gamma, (Z + Z.T) / 2, discrete)

@@ -131,6 +131,9 @@ def _bisect(
     proved, step = low, 1 + max(min(search.tol / 50, 1e-4), 1e-9)
     while high > low * step:
         search.checkpoint()
+        if search.remaining < search.time_limit / 2:  # the rest is for the controller
+            search.stopped = "time_limit"
+            break
         # Coming from above keeps the equations well conditioned.
         level = max(math.sqrt(low * high), high / 30)
         if verdict := _refuted(problem, level):
