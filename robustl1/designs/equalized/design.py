@@ -9,12 +9,12 @@ import time
 import warnings
 from collections.abc import Iterable
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
-from robustl1.designs import l1
 from robustl1.designs.equalized.polytope import Polytope, check_vertices
 from robustl1.designs.equalized.result import EqualizedResult, solve_order, try_order
 from robustl1.designs.equalized.sweep import OrderSweep
+from robustl1.designs.l1 import L1Design
 from robustl1.errors import OptionError, RobustL1Warning, SolverError
 from robustl1.runtime import options
 from robustl1.runtime.parallel import check_jobs, parallel_map
@@ -181,9 +181,7 @@ class EqualizedDesign:
         share = max(seconds / len(vertices), 1e-3)
         try:
             found = [
-                cast(Any, l1)
-                .L1Design(plant.generalized())
-                .solve(tol=1e-3, time_limit=share, progress=False)
+                L1Design(plant.generalized()).solve(tol=1e-3, time_limit=share, progress=False)
                 for plant in vertices
             ]
         except SolverError:
