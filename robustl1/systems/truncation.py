@@ -7,28 +7,10 @@ and Bosgra's closed-loop balancing), so the controller itself may be unstable.
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg as sla
 
-from robustl1.systems.realization import Array, Realization, flush
-
-
-def gramians(A: Array, reach: Array, sight: Array) -> tuple[Array, Array]:
-    """The sums of ``A^k reach A'^k`` and of ``A'^k sight A^k``, for a stable ``A``.
-
-    Each argument may be a stack of matrices. Doubling needs no eigenvectors.
-    """
-    for _ in range(48):
-        reach, sight = reach + A @ reach @ A.T, sight + A.T @ sight @ A
-        A = flush(A @ A)
-        if not 1e-8 < np.abs(A).max(initial=0.0) < 1e50:
-            break
-    return reach, sight
-
-
-def _root(W: Array) -> Array:
-    """A factor ``R`` with ``R R' = W``, accurate however the states are scaled."""
-    sizes = np.sqrt(np.abs(np.diag(W))) + 1e-150
-    values, vectors = np.linalg.eigh(W / sizes / sizes[:, None])
-    return sizes[:, None] * vectors * np.sqrt(np.maximum(values, 1e-16))
+from robustl1.systems.realization import Array, Realization
+from robustl1.systems.riccati import gramian_root
 
 
 @dataclass(frozen=True)
@@ -38,11 +20,11 @@ class Balanced:
     system: Realization
 
     @staticmethod
-    def of(system: Realization, reach: Array, sight: Array) -> "Balanced":
-        """Balance two Gramians, and drop the states that are zero to rounding error."""
-        right, left = _root(reach), _root(sight)
+    def of(system: Realization, right: Array, left: Array) -> "Balanced":
+        """Balance the Gramians ``right right'`` and ``left left'``, dropping states of no weight."""
+        right, left = (np.linalg.qr(root.T, mode="r").T for root in (right, left))
         U, values, Vt = np.linalg.svd(left.T @ right)
-        rank = int(np.sum(values > 1e-11 * values.max(initial=0.0)))
+        rank = int(np.sum(values > 1e-13 * values.max(initial=0.0)))
         scale = values[:rank] ** -0.5
         left, right = (left @ U[:, :rank] * scale).T, right @ Vt[:rank].T * scale
         A, B, C = left @ system.A @ right, left @ system.B, system.C @ right
@@ -66,37 +48,51 @@ class Balanced:
         return Realization(kept.A + A12 @ X, kept.B + A12 @ U, kept.C + C2 @ X, s.D + C2 @ U)
 
 
+def probed(plant: Realization, nmeas: int, ncon: int) -> Realization:
+    """The plant with noise at ``u`` and ``y`` as its ``w``, and with both as its ``z``.
+
+    Its loop shows every mode that feedback moves. The plant has ``D22 = 0``.
+    """
+    B, C, n = plant.B[:, -ncon:], plant.C[-nmeas:], plant.order
+    D = np.zeros((2 * nmeas + ncon, 2 * ncon + nmeas))
+    D[nmeas:-nmeas, -ncon:], D[-nmeas:, ncon:-ncon] = np.eye(ncon), np.eye(nmeas)
+    B, C = np.hstack([B, np.zeros((n, nmeas)), B]), np.vstack([C, np.zeros((ncon, n)), C])
+    return Realization(plant.A, B, C, D)
+
+
+def schur_coordinates(system: Realization) -> tuple[Array, Array, Array]:
+    """The Schur form of ``A`` after scaling, and the maps into its states and back."""
+    scale = system.state_scales()
+    A, Z = sla.schur(system.rescaled_states(scale).A)
+    return A, Z.T / scale, scale[:, None] * Z
+
+
+def unit_rows(M: Array) -> Array:
+    """Each row divided by its length."""
+    return M / (np.linalg.norm(M, axis=1, keepdims=True) + 1e-300)
+
+
 def balance_in_loop(plant: Realization, K: Realization) -> list[Balanced]:
     """Balance a stabilizing ``K`` twice: for the performance of the loop, and for its stability.
 
-    The plant has ``D22 = 0``. The second form adds noise at ``u`` and ``y`` and watches both,
-    so it keeps the states that only hold an unstable mode that ``w`` and ``z`` hardly meet.
+    The second form gives weight to the `probed` loop, so it keeps the states that only hold an
+    unstable mode that ``w`` and ``z`` hardly meet. The plant has ``D22 = 0``.
     """
-    (ncon, nmeas), n = K.shape, plant.order
-    loop = plant.lft(K)
-    B2, C2 = plant.B[:, -ncon:], plant.C[-nmeas:]
-    noise = np.block([[B2, B2 @ K.D], [np.zeros((K.order, ncon)), K.B]])
-    watch = np.block([[C2, np.zeros((nmeas, K.order))], [K.D @ C2, K.C]])
-    scale = Realization(loop.A, noise, watch, np.zeros((0, 0))).state_scales()
-    noise, watch = _unit_rows((noise / scale[:, None]).T).T, _unit_rows(watch * scale)
-    loop = loop.rescaled_states(scale)
-    reach, sight = gramians(
-        loop.A,
-        np.stack([loop.B @ loop.B.T, noise @ noise.T]),
-        np.stack([loop.C.T @ loop.C, watch.T @ watch]),
-    )
-    if not (np.isfinite(reach).all() and np.isfinite(sight).all()):
+    loop, probes = plant.lft(K), probed(plant, *K.shape[::-1]).lft(K)
+    own = slice(plant.order, None)
+    try:
+        A, into, back = schur_coordinates(probes)
+        noise, watch = unit_rows((into @ probes.B).T), unit_rows(probes.C @ back)
+        reach = [back[own] @ _unit_root(A.T, rows) for rows in ((into @ loop.B).T, noise)]
+        sight = [into.T[own] @ _unit_root(A, rows) for rows in (loop.C @ back, watch)]
+        return [
+            Balanced.of(K, *(np.hstack([main, share * extra]) for main, extra in (reach, sight)))
+            for share in (1e-6, 1e-1)
+        ]
+    except np.linalg.LinAlgError:  # a loop on the edge of stability
         return [Balanced(K)]
-    K = K.rescaled_states(scale[n:])
-    reach, sight = (
-        W[:, n:, n:] / (np.trace(W, axis1=1, axis2=2) + 1e-300)[:, None, None]
-        for W in (reach, sight)
-    )
-    return [
-        Balanced.of(K, reach[0] + share * reach[1], sight[0] + share * sight[1])
-        for share in (1e-9, 1e-2)
-    ]
 
 
-def _unit_rows(M: Array) -> Array:
-    return M / (np.linalg.norm(M, axis=1, keepdims=True) + 1e-300)
+def _unit_root(A: Array, C: Array) -> Array:
+    root = gramian_root(A, C).T
+    return root / (np.linalg.norm(root) + 1e-300)

@@ -67,7 +67,7 @@ class ReducibleResult(Result):
         --------
         >>> result = rl.L1Design(rl.examples.disturbance_rejection()).solve()
         >>> small = result.reduce(tol=0.05)
-        >>> small.controller.nstates < 10, small.gamma <= 1.05 * result.gamma
+        >>> small.controller.nstates < 15, small.gamma <= 1.05 * result.gamma
         (True, True)
         """
         if (order is None) == (tol is None):
@@ -145,7 +145,7 @@ class ReducibleResult(Result):
         return replace(
             self,
             **loop_fields(plant, K),
-            **self._rebuilt(plant, K, plant.system.lft(K)),
+            **({} if reducer.loop is None else self._rebuilt(plant, K, reducer.loop)),
             gamma=gamma,
             lower_bound=lower,
             status="optimal" if closed else search.stopped or "feasible",

@@ -1,12 +1,13 @@
 """The search over orders: truncate, tune, verify, and go on from the smaller controller."""
 
 import math
-from collections.abc import Callable
-from itertools import islice
+from collections.abc import Callable, Iterator
+from itertools import count, islice
 
 import numpy as np
 
 from robustl1.designs.reduction.guide import Guide
+from robustl1.designs.reduction.stabilize import pull_poles_in
 from robustl1.designs.reduction.tuning import Tuner, channel_factors
 from robustl1.runtime.search import Search
 from robustl1.systems.plant import Plant
@@ -42,7 +43,10 @@ class Reducer:
         search: Search,
     ) -> None:
         self.best, self.gamma = K, gamma
+        #: The loop of `best`, once that is a new controller.
+        self.loop: Realization | None = None
         self.iterations = 0
+        self._measuring = 0.0  # seconds of the last measurement
         self._plant, self._measure, self._search = plant, measure, search
         self._unit = max(gamma, search.floor, 1e-300)
         # The search works on the plant without D22, and on controllers that make up for it.
@@ -59,61 +63,91 @@ class Reducer:
         rows, cols = channel_factors(emphasis)
         self._weighted = system.scaled([*rows, *[1] * plant.nmeas], [*cols, *[1] * plant.ncon])
         memory = 16 + 8 / max(1 - loop.radius, 1e-9)
-        self._tuner = Tuner(system, guide, self._unit, memory, emphasis)
+        self._tuner = Tuner(system, Guide(guide.objective), self._unit, memory, emphasis)
+        # Where the estimate errs upward, no candidate would ever seem worth measuring.
+        estimate = self._tuner.estimate(self._full)
+        self._tuner.gamma *= estimate if 1 < estimate < math.inf else 1.0
+        self._tuner.guide = guide
         self._forms: list[Balanced] = []
         self._original: list[Balanced] = []
 
     def within(self, target: float) -> None:
         """Find the lowest order whose objective is at most ``target``."""
-        self._continue_from(self._full)
+        if self.best.order == 0:
+            return
+        self._original = balance_in_loop(self._weighted, self._full)
         self._truncate_within(target)
-        failed = -1
-        while self.best.order > failed + 1 and self._tuner.work < _SEARCH_WORK:
-            order = (self.best.order + failed + 1) // 2 if failed >= 0 else self.best.order // 2
-            order = min(order, self.best.order - 1)
-            if not self._tune(order, target):
-                failed = order
+        self._bisect(self.best.order // 2, -1, target, _SEARCH_WORK)
 
     def to_order(self, order: int) -> None:
         """Find the best controller of this order, or get as near to the order as possible."""
-        self._continue_from(self._full)
-        failed = order - 1
-        while self.best.order > max(order, failed + 1) or failed < order < self.best.order:
-            trial = order if failed < order else (self.best.order + failed) // 2
-            failed = order - 1 if self._tune(trial, None) else trial
-            if self._tuner.work > 3 * _SEARCH_WORK:
-                return
+        self._original = balance_in_loop(self._weighted, self._full)
+        self._bisect(order, order - 1, None, 3 * _SEARCH_WORK)
 
-    def _continue_from(self, K: Realization) -> None:
-        self._forms = balance_in_loop(self._weighted, K) if K.order else []
-        self._original = self._original or self._forms
+    def _bisect(self, order: int, below: int, target: float | None, work: float) -> None:
+        """Look for the lowest order above ``below`` that works, starting with ``order``."""
+        failed, parent = below, self.best.order
+        while self.best.order > below + 1 and self._tuner.work < work:
+            if not self._tune(order, target):
+                failed, parent = order, self.best.order
+            if self.best.order <= failed + 1:
+                if parent == self.best.order:
+                    return
+                # That order failed from afar. It may well work from the next one up.
+                order, failed = self.best.order - 1, below
+            elif target is None and failed == below:
+                order = below + 1
+            else:
+                order = (self.best.order + failed + (failed >= 0)) // 2
 
     def _start(self, order: int) -> tuple[float, Realization]:
         """The best truncation of the last accepted controller and of the original."""
-        forms = self._forms if self._forms is self._original else self._forms + self._original
         found = []
-        for form in forms:
+        for form in self._forms + self._original:
             for K in (form.truncated(order), form.residualized(order)):
                 self._search.checkpoint()
-                found.append((self._tuner.estimate(K), K))
-        return min(found, key=lambda pair: pair[0])
+                cost = self._tuner.estimate(K)
+                found.append((cost, 0.0 if cost < math.inf else self._radius(K), K))
+        cost, _, K = min(found, key=lambda entry: entry[:2])
+        return cost, K
+
+    def _radius(self, K: Realization) -> float:
+        loop = self._tuner.plant.lft(K)
+        return loop.radius if np.isfinite(loop.A).all() else math.inf
+
+    def _stabilized(self, K: Realization, stop: float) -> tuple[float, Realization]:
+        for pulled, work in pull_poles_in(self._tuner.plant, K):
+            self._search.checkpoint()
+            self._tuner.work += work
+            cost = self._tuner.estimate(pulled)
+            if cost < math.inf or self._tuner.work > stop:
+                return cost, pulled
+        return math.inf, K
 
     def _accept(self, K: Realization, target: float) -> float:
         """Measure a controller on the user's plant, and keep it if it meets ``target``."""
         try:
-            K = _fed_back(K, -self._D22)
+            actual = _fed_back(K, -self._D22)
         except np.linalg.LinAlgError:
             return math.inf
-        loop = self._plant.close(K)
-        gamma = math.inf if loop is None else self._measure(K, loop)
-        if gamma <= target and math.isfinite(gamma):
-            self.best, self.gamma = K, gamma
+        loop = self._plant.close(actual)
+        if loop is None:
+            return math.inf
+        self._search.checkpoint(self._measuring if target < math.inf else -1.0)
+        started = self._search.elapsed
+        gamma = self._measure(actual, loop)
+        self._measuring = self._search.elapsed - started
+        samples = 20 / (1 - loop.radius) * loop.D.size
+        self._tuner.work += min(samples * (100 + 3 * loop.order), _SEARCH_WORK)
+        if gamma <= target and gamma < math.inf:
+            self.best, self.loop, self.gamma = actual, loop, gamma
+            self._forms = balance_in_loop(self._weighted, K) if K.order else []
         return gamma
 
     def _truncate_within(self, target: float) -> None:
         """Take the lowest of a rising sequence of orders at which truncation is enough."""
         order = 0
-        while order < self.best.order:
+        while order < self.best.order and self._tuner.work < _SEARCH_WORK:
             cost, K = self._start(order)
             if cost * self._unit <= target and self._accept(K, target) <= target:
                 return
@@ -122,39 +156,54 @@ class Reducer:
     def _tune(self, order: int, target: float | None) -> bool:
         """Tune at one order until ``target`` is met, or as far as possible without one."""
         cost, K = self._start(order)
-        if not math.isfinite(cost):
-            return False
-        aim = 0.0 if target is None else target / self._unit
         stop = self._tuner.work + _ORDER_WORK * (3 if target is None else 1)
-        blur = 0.03
-        steps = self._tuner.improve(K, blur)
-        age = 0
-        while self._tuner.work < stop:
-            if target is not None and cost <= aim:
-                gamma = self._accept(K, target)
+        if cost == math.inf and self._radius(K) < math.inf:
+            cost, K = self._stabilized(K, stop)
+        if cost == math.inf:
+            return False
+        if target is None:
+            return self._polish(cost, K, stop)
+        aim = target / self._unit
+        for value, tuned in self._descent(cost, K, lambda: aim, stop):
+            if value <= aim:
+                gamma = self._accept(tuned, target)
                 if gamma <= target:
-                    self._continue_from(K)
                     return True
-                aim = cost * min(0.998, target / gamma if math.isfinite(gamma) else 1)
+                aim = value * min(0.998, target / gamma if gamma < math.inf else 1.0)
+        return False
+
+    def _polish(self, cost: float, K: Realization, stop: float) -> bool:
+        """Tune to the end, then accept the last controller that the measurement bears out."""
+        path = []
+        try:
+            for _, tuned in self._descent(cost, K, lambda: None, stop):
+                path.append(tuned)
+        finally:  # also when the time is up
+            tries = dict.fromkeys([len(path) - 1, len(path) // 2, 0])
+            found = any(self._accept(path[i], math.inf) < math.inf for i in tries)
+        return found
+
+    def _descent(
+        self, cost: float, K: Realization, aim: Callable[[], float | None], stop: float
+    ) -> Iterator[tuple[float, Realization]]:
+        """Yield ``K`` and each better controller, while progress promises to reach the ``aim``."""
+        yield cost, K
+        blur, stalled = 0.03, False
+        for age in count():
+            if age % 3 == 0 or stalled:
+                steps = self._tuner.improve(K, blur)
             before = cost
             for value, tuned in islice(steps, _ROUND):
                 self.iterations += 1
                 if value < cost:
                     cost, K = value, tuned
-                self._search.checkpoint()
-                if cost <= aim or self._tuner.work > stop:
-                    break
-            age += 1
-            if cost <= aim:
-                continue
-            if before - cost < (1e-3 * cost if target is None else (cost - aim) / 12):
-                if blur < 0.01:
-                    break
+                    yield cost, K
+                self._search.checkpoint(self._measuring)
+                if self._tuner.work > stop:
+                    return
+            goal = aim()
+            stalled = before - cost <= (5e-4 * cost if goal is None else (cost - goal) / 20)
+            if stalled:
                 blur /= 4
-                steps = self._tuner.improve(K, blur)
-            elif age % 3 == 0:
-                steps = self._tuner.improve(K, blur)
-        if target is None and math.isfinite(self._accept(K, math.inf)):
-            self._continue_from(K)
-            return True
-        return False
+                if blur < 1e-3:
+                    return

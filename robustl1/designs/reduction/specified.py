@@ -3,14 +3,18 @@
 import math
 from dataclasses import dataclass
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from robustl1.designs.reduction.costs import term_cost
 from robustl1.designs.reduction.guide import Guide, Restriction
 from robustl1.designs.reduction.result import ReducibleResult
-from robustl1.specifications.problem import Problem
+from robustl1.specifications.problem import Measurement, Problem
 from robustl1.specifications.table import SpecifiedResult
 from robustl1.systems.plant import Plant
 from robustl1.systems.realization import Realization
+
+# A slow loop takes seconds to measure, so the table reuses what accepted it.
+_MEASURED: WeakKeyDictionary[Realization, Measurement] = WeakKeyDictionary()
 
 
 def specification_guide(problem: Problem) -> Guide:
@@ -32,11 +36,11 @@ class SpecifiedReducible(SpecifiedResult, ReducibleResult):
     _problem: Problem
 
     def _measure(self, plant: Plant, K: Realization, loop: Realization) -> float:
-        measurement = self._problem.measure(loop)
+        measurement = _MEASURED[loop] = self._problem.measure(loop)
         return measurement.objective if measurement.feasible else math.inf
 
     def _rebuilt(self, plant: Plant, K: Realization, loop: Realization) -> dict[str, Any]:
-        return {"specifications": self._problem.measure(loop).table()}
+        return {"specifications": (_MEASURED.get(loop) or self._problem.measure(loop)).table()}
 
     def _guide(self) -> Guide:
         return specification_guide(self._problem)

@@ -10,11 +10,13 @@ import scipy.linalg as sla
 from robustl1.designs.reduction.guide import Guide
 from robustl1.solvers.descent import descend
 from robustl1.solvers.sampling import sample_response
-from robustl1.systems.realization import Array, Realization
-from robustl1.systems.truncation import gramians
+from robustl1.systems.realization import Array, Realization, flush
+from robustl1.systems.riccati import gramian_root
+from robustl1.systems.truncation import probed, schur_coordinates, unit_rows
 
 # Numbers in one octave of the sampled response.
 _OCTAVE_ENTRIES = 1 << 13
+_PROBE_SHARE = 1e-3
 
 
 def _packed(system: Realization) -> Array:
@@ -60,27 +62,21 @@ class Tuner:
 
     def estimate(self, K: Realization) -> float:
         """The cost of a controller; ``inf`` if its loop does not settle."""
-        return self._evaluate(self.plant.lft(K).equilibrated(), 1e-3)[0]
+        loop = self.plant.lft(K)
+        self.work += 1e6 + 100 * loop.order**3
+        return self._evaluate(loop.triangular, 1e-3)[0] if loop.is_stable() else math.inf
 
     def improve(self, K: Realization, blur: float) -> Iterator[tuple[float, Realization]]:
         """Yield the cost and the controller after each step of a descent from ``K``."""
-        loop = self.plant.lft(K)
-        n, scale = loop.order, loop.state_scales()
-        loop = loop.rescaled_states(scale)
-        # The loop's matrices are affine in the controller's: M + L change R.
-        (ncon, nmeas), p = K.shape, self.plant
-        nz, nw = loop.shape
-        L = np.insert(sla.block_diag(np.eye(K.order), p.D[:nz, nw:]), [0] * p.order, 0.0, axis=0)
-        R = np.insert(sla.block_diag(np.eye(K.order), p.D[nz:, :nw]), [0] * p.order, 0.0, axis=1)
-        L[: p.order, -ncon:], R[-nmeas:, : p.order] = p.B[:, nw:], p.C[nz:]
-        L[:n] /= scale[:, None]
-        R[:, :n] *= scale
-        left, right = self._whiteners(loop, L, R)
+        try:
+            loop, L, R, left, right = self._linearize(K)
+        except np.linalg.LinAlgError:  # a loop on the edge of stability
+            return
         M, L, R, start = _packed(loop), L @ left, right.T @ R, _packed(K)
         values: dict[bytes, float] = {}
 
         def function(x: Array) -> tuple[float, Callable[[], Array]]:
-            moved = _unpacked(M + L @ x.reshape(start.shape) @ R, n)
+            moved = _unpacked(M + L @ x.reshape(start.shape) @ R, loop.order)
             values[x.tobytes()], smooth, derive = self._evaluate(moved, blur)
             return smooth, lambda: (L.T @ derive() @ R.T).ravel()
 
@@ -91,20 +87,26 @@ class Tuner:
                 yield values[x.tobytes()], tuned
                 values.clear()
 
-    def _whiteners(self, loop: Realization, L: Array, R: Array) -> tuple[Array, Array]:
-        """Coordinates in which every change of the controller moves the l1 norm about equally.
+    def _linearize(self, K: Realization) -> tuple[Realization, Array, Array, Array, Array]:
+        """The loop, whose matrices move by ``L change R`` with those of ``K``, and two whiteners.
 
-        A change acts as ``U change V``. Gramians weighted by time give slow modes the weight
-        that they have in an l1 norm.
+        With ``change = left X right'``, every ``X`` of one size moves the l1 norm about equally.
         """
-        n = loop.order
+        (ncon, nmeas), p = K.shape, self.plant
+        loop, probes = p.lft(K), probed(p, nmeas, ncon).lft(K)
+        nz, nw = loop.shape
+        A, into, back = _contracting_coordinates(probes)
+        loop = Realization(A, into @ loop.B, loop.C @ back, loop.D)
+        L = into @ np.roll(sla.block_diag(np.eye(K.order), p.B[:, nw:]), p.order, axis=0)
+        R = np.roll(sla.block_diag(np.eye(K.order), p.C[nz:]), p.order, axis=1) @ back
+        L = np.vstack([L, np.pad(p.D[:nz, nw:], [(0, 0), (K.order, 0)])])
+        R = np.hstack([R, np.pad(p.D[nz:, :nw], [(K.order, 0), (0, 0)])])
         rows, cols = channel_factors(self.emphasis)
         s = loop.scaled(rows, cols)
-        reach, sight = gramians(s.A, *gramians(s.A, s.B @ s.B.T, s.C.T @ s.C))
-        U = L.T @ sla.block_diag(sight, np.diag(rows**2)) @ L
-        V = R @ sla.block_diag(reach, np.diag(cols**2)) @ R.T
-        self.work += 200 * n**3
-        return _inverse_root(U), _inverse_root(V)
+        U = sla.block_diag(_timed_gramian(A, s.C, probes.C @ back), np.diag(rows**2))
+        V = sla.block_diag(_timed_gramian(A.T, s.B.T, (into @ probes.B).T), np.diag(cols**2))
+        self.work += 1e7 + 400 * len(A) ** 3
+        return loop, L, R, _inverse_root(L.T @ U @ L), _inverse_root(R @ V @ R.T)
 
 
 def channel_factors(emphasis: Array) -> tuple[Array, Array]:
@@ -112,6 +114,33 @@ def channel_factors(emphasis: Array) -> tuple[Array, Array]:
     rows = emphasis.max(axis=1)
     rows = np.maximum(rows, 1e-6 * rows.max())
     return rows, np.maximum((emphasis / rows[:, None]).max(axis=0), 1e-6)
+
+
+def _contracting_coordinates(loop: Realization) -> tuple[Array, Array, Array]:
+    """States in which ``A`` has a norm below 1, so that its high powers stay accurate."""
+    if loop.order == 0:
+        return loop.A, loop.A, loop.A
+    A, into, back = schur_coordinates(loop)
+    root = gramian_root(A, np.eye(loop.order))
+    inverse = sla.solve_triangular(root, np.eye(loop.order), check_finite=False)
+    return root @ A @ inverse, root @ into, back @ inverse
+
+
+def _timed_gramian(A: Array, C: Array, probes: Array) -> Array:
+    """``sum (k + 1) A'^k C' C A^k``, which weighs slow modes as an l1 norm does.
+
+    A little of the ``probes`` keeps steps short in directions where only stability is at stake.
+    """
+    C = np.vstack([C / (np.linalg.norm(C) + 1e-300), _PROBE_SHARE * unit_rows(probes)]) * (
+        np.linalg.norm(C) or 1.0
+    )
+    plain = timed = C.T @ C
+    for doubling in range(48):
+        timed = timed + A.T @ (timed + 2.0**doubling * plain) @ A
+        plain, A = plain + A.T @ plain @ A, flush(A @ A)
+        if not 1e-6 < np.abs(A).max(initial=0.0) < 1e6:
+            break
+    return timed
 
 
 def _inverse_root(W: Array) -> Array:
