@@ -148,3 +148,107 @@ def test_each_cost_matches_its_specification_and_its_gradient(name):
     step = 1e-7 * samples.values * np.random.default_rng(0).standard_normal(samples.values.shape)
     difference = (total(step, 1) - total(-step, 1)) / 2
     assert np.sum(total(0, 2) * step) == pytest.approx(difference, rel=1e-4)
+
+
+@pytest.fixture(scope="module")
+def third_order():
+    return rl.L1Design(rl.examples.third_order()).solve()
+
+
+def test_tuning_beats_the_best_equalized_controller_of_its_order(third_order):
+    small = third_order.reduce(order=2)
+    check(small, rl.examples.third_order())
+    assert type(small) is type(third_order)
+    assert small.gamma < 3.1 < rl.EqualizedDesign(small.plant, order=2).solve().l1_norm
+    assert (small.lower_bound, small.bound_scope) == (third_order.lower_bound, "all")
+    assert small.specifications[0].achieved == small.gamma
+    assert small.controller.input_labels == ["y"]
+
+
+def test_an_unstable_truncation_is_recovered(third_order):
+    small = third_order.reduce(order=1)
+    check(small, rl.examples.third_order())
+    assert small.status == "feasible"
+
+
+def test_an_impossible_order_names_one_that_works(third_order):
+    # A static gain moves one coefficient of the polynomial, and another is 4.6.
+    with pytest.raises(rl.InfeasibleError, match="lowest order that worked is 1,"):
+        third_order.reduce(order=0)
+
+
+def test_static_gain_against_a_scan():
+    P = ct.ss(1.3, [[1, 1]], [[1], [0], [1]], [[0, 0], [0, 0.5], [0.2, 0]], 1)
+    best = min(plain_l1(P.lft(ct.ss([], [], [], k, 1))) for k in np.linspace(-1.6, -1, 61))
+    assert lqg_result(P).reduce(order=0).gamma == pytest.approx(best, rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    "limit",
+    [rl.PeakGain("e2") <= 7, rl.HinfGain("e1") <= 41, rl.Envelope("step", -14, 14, "e1", "d1")],
+)
+def test_an_active_limit_is_kept(limit):
+    P = rl.examples.multiblock()
+    result = rl.L1Design(P, minimize=rl.PeakGain("e1"), subject_to=[limit]).solve()
+    small = result.reduce(tol=0.05)
+    loop = P.lft(small.controller)
+    assert small.controller.nstates <= 3 < result.controller.nstates
+    assert plain_l1(loop[0, :]) <= small.gamma <= 1.05 * result.gamma
+    row = small.specifications[1]
+    plain = {
+        "Peak": plain_l1(loop[1, :]),
+        "Hinf": ct.linfnorm(loop[0, :])[0],
+        "Enve": abs(plain_impulse(loop, 5000)[0, 0].cumsum()).max() - 14,
+    }[row.name[:4]]
+    assert plain == pytest.approx(row.achieved, abs=1e-4)
+    assert plain <= row.limit + 1e-5
+
+
+def test_a_loop_with_large_transients_and_an_unchanged_answer_on_every_run():
+    result = rl.L1Design(rl.examples.disturbance_rejection()).solve()
+    small = result.reduce(order=12)
+    check(small, result.plant)
+    assert small.gamma <= 1.05 * result.gamma
+    assert result.reduce(order=12).gamma == small.gamma
+
+
+def test_a_bound_for_a_family_never_exceeds_gamma():
+    result = lqg_result(random_plant(1, n=5))
+    small = replace(result, lower_bound=result.gamma, bound_scope="order").reduce(order=3)
+    assert small.lower_bound == small.gamma < result.gamma
+    assert "outside the scope" in repr(small)
+
+
+def test_time_limit_and_interrupt_return_a_verified_controller(third_order, monkeypatch):
+    late = third_order.reduce(tol=0.05, time_limit=1e-9)
+    assert (late.gamma, late.controller.nstates) == (
+        third_order.gamma,
+        third_order.controller.nstates,
+    )
+    with pytest.raises(rl.InfeasibleError, match="raise time_limit"):
+        third_order.reduce(order=2, time_limit=1e-9)
+
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("robustl1.designs.reduction.tuning.descend", interrupt)
+    with pytest.warns(rl.RobustL1Warning, match="interrupted"):
+        check(third_order.reduce(order=4), third_order.plant)
+
+
+def test_static_plants_and_optima_of_zero():
+    static = rl.L1Design(ct.ss([], [], [], [[1, 1], [0, 2], [1, 0]], 1), 1, 1).solve()
+    assert static.reduce(tol=0.1).gamma == static.gamma
+    assert static.reduce(order=5) is static
+    exact = rl.L1Design(ct.ss(0.5, [[1, 1]], [[1], [0]], [[0, 0], [1, 0]], 1), 1, 1).solve()
+    assert exact.reduce(tol=0.1).gap == 0
+    assert exact.reduce(order=0).gamma < 1e-2
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"order": 2, "tol": 0.1}, {"order": -1}, {"order": 1.5}, {"tol": 0}, {"tol": "5%"}],
+)
+def test_bad_options(third_order, options):
+    with pytest.raises(rl.OptionError, match=r"order|tol"):
+        third_order.reduce(**options)

@@ -50,9 +50,10 @@ def main() -> None:
         states, order = result.plant.nstates, small.controller.nstates
         ratios.append(order / states)
         rise = small.gamma / result.gamma - 1 if result.gamma > result.info.floor else 0.0
+        beaten = result.bound_scope == "all" and small.gamma < result.lower_bound
         print(
             f"{entry['name']:<12}{states:>7}{result.controller.nstates:>7}{order:>8}"
-            f"{rise:>8.1%}{durations[-1]:>7.1f}",
+            f"{rise:>8.1%}{durations[-1]:>7.1f}" + "  BEATS THE LOWER BOUND" * beaten,
             flush=True,
         )
     print(

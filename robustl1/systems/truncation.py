@@ -21,8 +21,8 @@ class Balanced:
 
     @staticmethod
     def of(system: Realization, right: Array, left: Array) -> "Balanced":
-        """Balance the Gramians ``right right'`` and ``left left'``, dropping states of no weight."""
-        right, left = (np.linalg.qr(root.T, mode="r").T for root in (right, left))
+        """Balance the Gramians ``right right'`` and ``left left'``; drop weightless states."""
+        right, left = (np.asarray(np.linalg.qr(root.T, mode="r")).T for root in (right, left))
         U, values, Vt = np.linalg.svd(left.T @ right)
         rank = int(np.sum(values > 1e-13 * values.max(initial=0.0)))
         scale = values[:rank] ** -0.5

@@ -21,6 +21,8 @@ Measure = Callable[[Realization, Realization], float]
 _ORDER_WORK = 6e9
 _SEARCH_WORK = 3e10
 _ROUND = 40
+# A truncation that costs this many times the original may have lost what matters.
+_POOR = 1.5
 
 
 def _fed_back(K: Realization, gain: Array) -> Realization:
@@ -28,6 +30,14 @@ def _fed_back(K: Realization, gain: Array) -> Realization:
     ncon, nmeas = K.shape
     wiring = np.block([[np.zeros((ncon, nmeas)), np.eye(ncon)], [np.eye(nmeas), gain]])
     return Realization.static(wiring).lft(K) if gain.any() else K
+
+
+def _rising(end: int) -> Iterator[int]:
+    """Orders below ``end``, each about a third above the last."""
+    order = 0
+    while order < end:
+        yield order
+        order += 1 + order // 3
 
 
 class Reducer:
@@ -70,6 +80,8 @@ class Reducer:
         self._tuner.guide = guide
         self._forms: list[Balanced] = []
         self._original: list[Balanced] = []
+        #: The lowest cost so far at each order, with its controller.
+        self._seen: dict[int, tuple[float, Realization]] = {}
 
     def within(self, target: float) -> None:
         """Find the lowest order whose objective is at most ``target``."""
@@ -109,7 +121,25 @@ class Reducer:
                 cost = self._tuner.estimate(K)
                 found.append((cost, 0.0 if cost < math.inf else self._radius(K), K))
         cost, _, K = min(found, key=lambda entry: entry[:2])
+        self._remember(order, cost, K)
         return cost, K
+
+    def _remember(self, order: int, cost: float, K: Realization) -> None:
+        if order not in self._seen or cost < self._seen[order][0]:
+            self._seen[order] = cost, K
+
+    def _grown(self, order: int) -> tuple[float, Realization]:
+        """The best controller of a lower order, with idle states for tuning to put to use."""
+        for lower in _rising(order):
+            if lower not in self._seen:
+                self._start(lower)
+        idle = Realization.static(np.zeros(self.best.shape))
+        known = [pair for lower, pair in self._seen.items() if lower < order]
+        cost, K = min([(self._tuner.estimate(idle), idle), *known], key=lambda pair: pair[0])
+        added, (ncon, nmeas) = order - K.order, K.shape
+        A = np.diag(0.9 * np.cos(np.linspace(0.5, 2.5, added)))
+        B = np.eye(nmeas)[np.arange(added) % nmeas]
+        return cost, K + Realization(A, B, np.zeros((ncon, added)), idle.D)
 
     def _radius(self, K: Realization) -> float:
         loop = self._tuner.plant.lft(K)
@@ -133,7 +163,6 @@ class Reducer:
         loop = self._plant.close(actual)
         if loop is None:
             return math.inf
-        self._search.checkpoint(self._measuring if target < math.inf else -1.0)
         started = self._search.elapsed
         gamma = self._measure(actual, loop)
         self._measuring = self._search.elapsed - started
@@ -146,47 +175,61 @@ class Reducer:
 
     def _truncate_within(self, target: float) -> None:
         """Take the lowest of a rising sequence of orders at which truncation is enough."""
-        order = 0
-        while order < self.best.order and self._tuner.work < _SEARCH_WORK:
+        for order in _rising(self.best.order):
             cost, K = self._start(order)
             if cost * self._unit <= target and self._accept(K, target) <= target:
                 return
-            order += 1 + order // 3
+            if self._tuner.work > _SEARCH_WORK:
+                return
 
     def _tune(self, order: int, target: float | None) -> bool:
         """Tune at one order until ``target`` is met, or as far as possible without one."""
-        cost, K = self._start(order)
-        stop = self._tuner.work + _ORDER_WORK * (3 if target is None else 1)
-        if cost == math.inf and self._radius(K) < math.inf:
-            cost, K = self._stabilized(K, stop)
-        if cost == math.inf:
-            return False
-        if target is None:
-            return self._polish(cost, K, stop)
+        starts = [self._start(order)]
+        if starts[0][0] > _POOR:
+            grown = self._grown(order)
+            starts.insert(0 if _POOR * grown[0] < starts[0][0] else 1, grown)
+        if target is not None:
+            return self._reach(*starts[0], target)
+        best = math.inf
+        for start in starts:
+            best = self._polish(*start, best)
+        return best < math.inf
+
+    def _reach(self, cost: float, K: Realization, target: float) -> bool:
+        """Tune until the measurement meets ``target``."""
         aim = target / self._unit
-        for value, tuned in self._descent(cost, K, lambda: aim, stop):
+        for value, tuned in self._descent(cost, K, aim, _ORDER_WORK):
+            self._remember(K.order, value, tuned)
             if value <= aim:
+                self._search.checkpoint(self._measuring)
                 gamma = self._accept(tuned, target)
                 if gamma <= target:
                     return True
                 aim = value * min(0.998, target / gamma if gamma < math.inf else 1.0)
         return False
 
-    def _polish(self, cost: float, K: Realization, stop: float) -> bool:
-        """Tune to the end, then accept the last controller that the measurement bears out."""
-        path = []
+    def _polish(self, cost: float, K: Realization, rival: float) -> float:
+        """Tune to the end, and accept the outcome if it beats ``rival``. Return the better."""
+        path, gamma = [], math.inf
         try:
-            for _, tuned in self._descent(cost, K, lambda: None, stop):
+            for _, tuned in self._descent(cost, K, None, 3 * _ORDER_WORK):
                 path.append(tuned)
         finally:  # also when the time is up
-            tries = dict.fromkeys([len(path) - 1, len(path) // 2, 0])
-            found = any(self._accept(path[i], math.inf) < math.inf for i in tries)
-        return found
+            # An estimate can miss a limit that the measurement finds broken, so go back if so.
+            for i in dict.fromkeys([len(path) - 1, len(path) // 2, 0] if path else []):
+                if (gamma := self._accept(path[i], rival)) < math.inf:
+                    break
+        return min(gamma, rival)
 
     def _descent(
-        self, cost: float, K: Realization, aim: Callable[[], float | None], stop: float
+        self, cost: float, K: Realization, aim: float | None, work: float
     ) -> Iterator[tuple[float, Realization]]:
         """Yield ``K`` and each better controller, while progress promises to reach the ``aim``."""
+        stop = self._tuner.work + work
+        if cost == math.inf and self._radius(K) < math.inf:
+            cost, K = self._stabilized(K, stop)
+        if cost == math.inf:
+            return
         yield cost, K
         blur, stalled = 0.03, False
         for age in count():
@@ -201,8 +244,7 @@ class Reducer:
                 self._search.checkpoint(self._measuring)
                 if self._tuner.work > stop:
                     return
-            goal = aim()
-            stalled = before - cost <= (5e-4 * cost if goal is None else (cost - goal) / 20)
+            stalled = before - cost <= (5e-4 * cost if aim is None else max(cost - aim, 2e-3) / 20)
             if stalled:
                 blur /= 4
                 if blur < 1e-3:
