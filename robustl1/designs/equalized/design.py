@@ -130,7 +130,7 @@ class EqualizedDesign:
         orders : iterable of int, optional
             By default, 0 up to the design's order.
         tol : float
-            As for `solve`.
+            As for `solve`. It is also the gap to which the l1 optimum is found.
         time_limit : float
             Seconds for the whole sweep. Orders that were not reached are left out, with a warning.
         solver : {"highs", "clarabel", "mosek"}, optional
@@ -166,7 +166,7 @@ class EqualizedDesign:
                     break
                 search.checkpoint()
             else:
-                optimum = self._l1_optimum(min(search.remaining, _REFERENCE_SECONDS))
+                optimum = self._l1_optimum(tol, min(search.remaining, _REFERENCE_SECONDS))
         if len(results) < len(wanted) and search.stopped == "time_limit":
             warnings.warn(
                 f"The sweep reached {len(results)} of {len(wanted)} orders within "
@@ -174,14 +174,16 @@ class EqualizedDesign:
                 RobustL1Warning,
                 stacklevel=2,
             )
-        return OrderSweep(results=results, l1_lower_bound=optimum[0], l1_optimum=optimum[1])
+        reached = [r.l1_norm for r in results.values() if r is not None and optimum[1] < math.inf]
+        best = min([optimum[1], *reached])
+        return OrderSweep(results=results, l1_lower_bound=optimum[0], l1_optimum=best)
 
-    def _l1_optimum(self, seconds: float) -> tuple[float, float]:
+    def _l1_optimum(self, tol: float, seconds: float) -> tuple[float, float]:
         vertices = self._polytope.vertices
         share = max(seconds / len(vertices), 1e-3)
         try:
             found = [
-                L1Design(plant.generalized()).solve(tol=1e-3, time_limit=share, progress=False)
+                L1Design(plant.generalized()).solve(tol=tol, time_limit=share, progress=False)
                 for plant in vertices
             ]
         except SolverError:

@@ -21,8 +21,9 @@ class OrderSweep:
     results : dict
         The `EqualizedResult` of each order, rising; ``None`` where no controller was found.
     l1_optimum, l1_lower_bound : float
-        The l1 norm that `L1Design` reaches without a limit on the order, and its lower bound.
-        With several vertices, the largest of their separate values.
+        The least l1 norm reached, by `L1Design` or in the sweep, and the lower bound for all
+        controllers. With several vertices, the largest of their separate values. They are
+        ``inf`` and 0 if the time ran out first.
     orders, levels, l1_norms : ndarray
         The results as columns, with ``inf`` where there is none.
 
