@@ -18,8 +18,6 @@ _CELLS = 4**_HALF - 1
 # The phase, in radians, that the response may turn through in one cell.
 _PHASE = 0.4
 _MOST_SEGMENTS = 1000
-# Keeps one awkward system from holding up thousands of others.
-_WORK_LIMIT = 2e9
 
 
 def _size(M: Array) -> Array:
@@ -117,7 +115,7 @@ def l1_norms(systems: Stack, discrete: bool) -> Array:
         settled = np.zeros(len(systems), dtype=bool)
     norms = sums.max(axis=1)
     norms[~settled] = [
-        peak_gain(s, discrete, 1e-4, _WORK_LIMIT) if s.is_stable(discrete) else np.inf
+        peak_gain(s, discrete, 1e-4) if s.is_stable(discrete) else np.inf
         for s in systems[~settled]
     ]
     return norms

@@ -6,7 +6,7 @@ from typing import Any, Literal, overload
 
 import numpy as np
 
-from robustl1.analysis.summation import WORK_LIMIT, absolute_sums
+from robustl1.analysis.summation import absolute_sums
 from robustl1.errors import PlantError, RobustL1Warning
 from robustl1.runtime import options
 from robustl1.systems.convert import is_discrete, realize, zero_order_hold
@@ -17,17 +17,17 @@ ROUND_UP = 1 + 1e-10
 
 
 def channel_norms(
-    system: Realization, discrete: bool = True, tol: float = 1e-8, work_limit: float = WORK_LIMIT
+    system: Realization, discrete: bool = True, tol: float = 1e-8
 ) -> Array:
     """Upper bounds on the l1 norm of every channel of a stable system."""
-    return absolute_sums(system, discrete, tol, work_limit)[1] * ROUND_UP
+    return absolute_sums(system, discrete, tol)[1] * ROUND_UP
 
 
 def peak_gain(
-    system: Realization, discrete: bool = True, tol: float = 1e-8, work_limit: float = WORK_LIMIT
+    system: Realization, discrete: bool = True, tol: float = 1e-8
 ) -> float:
     """An upper bound on the l1 norm of a stable system."""
-    return float(channel_norms(system, discrete, tol, work_limit).sum(axis=1).max(initial=0.0))
+    return float(channel_norms(system, discrete, tol).sum(axis=1).max(initial=0.0))
 
 
 def settled_response(
@@ -91,7 +91,7 @@ def l1norm(sys: Any, *, tol: float | None = None, channels: bool = False) -> flo
     tol = max(options.positive("tol", tol, below=1.0), 1e-13)
     if not system.is_stable(discrete):
         return np.full(system.shape, math.inf) if channels else math.inf
-    lower, upper = absolute_sums(system, discrete, tol)
+    lower, upper = absolute_sums(system, discrete, tol, hurried=False)
     norm, least = float(upper.sum(axis=1).max()), float(lower.sum(axis=1).max())
     if norm - least > 2 * tol * least + 1e-290:
         warnings.warn(

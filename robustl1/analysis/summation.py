@@ -16,7 +16,7 @@ import scipy.sparse
 from robustl1.systems.realization import Array, Realization, flush, krylov_rows
 
 # Multiplications after which the tolerance starts to give way, so that no call hangs.
-WORK_LIMIT = 2e10
+_WORK_LIMIT = 1e10
 _SEGMENT_ENTRIES = 1 << 19
 _PATIENCE = 1 << 14
 
@@ -85,12 +85,12 @@ class _Segment:
 
 
 def absolute_sums(
-    system: Realization, discrete: bool, tol: float, work_limit: float = WORK_LIMIT
+    system: Realization, discrete: bool, tol: float, hurried: bool = True
 ) -> tuple[Array, Array]:
     """Lower and upper bounds on the l1 norm of every channel of a stable system.
 
     In each row they differ by at most ``tol`` times the row's sum, unless that would take more
-    than a few times ``work_limit`` multiplications.
+    than a few seconds. If ``hurried``, 1e-5 is accepted after a fraction of a second.
     """
     lower = np.abs(system.D)
     if system.order == 0 or lower.size == 0:
@@ -99,10 +99,13 @@ def absolute_sums(
         lower = lower + _finite_sums(system.triangular)
         return lower, lower
     if system.shape[0] > system.shape[1] and not discrete:
-        lower, upper = absolute_sums(system.T, discrete, tol, work_limit)
+        lower, upper = absolute_sums(system.T, discrete, tol, hurried)
         return lower.T, upper.T
     with np.errstate(over="ignore", invalid="ignore"):
-        return _sweep(system.triangular, discrete, tol, work_limit, system.radius)
+        lower, upper = _sweep(system.triangular, discrete, tol, hurried, system.radius)
+    # Rounding moves a pole by about eps, which matters beside its distance from the circle.
+    doubt = 4e-16 / (1 - system.radius) if discrete else 0.0
+    return lower * (1 - doubt), upper * (1 + doubt)
 
 
 def _finite_sums(system: Realization) -> Array:
@@ -114,7 +117,7 @@ def _finite_sums(system: Realization) -> Array:
 
 
 def _sweep(
-    system: Realization, discrete: bool, tol: float, work_limit: float, radius: float
+    system: Realization, discrete: bool, tol: float, hurried: bool, radius: float
 ) -> tuple[Array, Array]:
     cells = [_first_cell(system, discrete, tol)]
     gains = _tail_gains(cells[0])[:, None]
@@ -128,7 +131,9 @@ def _sweep(
         tail = gains * np.linalg.norm(x, axis=0)
         # A row that is zero to rounding error cannot be measured against itself.
         size = np.maximum(lower.sum(axis=1), 1e-14 * lower.max() + 1e-300)
-        if np.all(tail.sum(axis=1) <= 0.25 * tol * size):
+        slack = tol * 10 ** min(30.0, max(0.0, 8 * (work / _WORK_LIMIT - 1)))
+        slack = max(slack, min(1e-5, tol * 10 ** min(30.0, work / 5e8)) if hurried else 0.0)
+        if np.all(tail.sum(axis=1) <= 0.25 * min(slack, 1e-4 + tol) * size) or slack > 1e12:
             return lower, upper + tail
         if level not in segments:
             while len(cells) <= level:
@@ -142,7 +147,6 @@ def _sweep(
         segment = segments[level]
         low, high = segment.bounds(x)
         work += len(segment.rows) * x.shape[1] * (len(x) + 30) + 1e6
-        slack = tol * 10 ** max(0.0, 8 * (work / work_limit - 1))
         # Summed over all segments, these allowances stay below 3/4 of the tolerance.
         allowed = slack * (0.5 * low.sum(axis=1) + 5 * size / (21 + coarse) ** 2)
         excess = float(np.max((high - low).sum(axis=1) / allowed))
@@ -153,5 +157,5 @@ def _sweep(
         lower, upper, x = lower + low, upper + high, flush(segment.step @ x)
         done += segment.cells
         coarse += not segment.exact
-        if excess < 0.2 and (done >= next_try or work > work_limit):
+        if excess < 0.2 and (done >= next_try or work > _WORK_LIMIT):
             level += 1

@@ -69,9 +69,9 @@ def leading(model: Realization, order: int) -> Realization:
     return Realization(model.A[:order, :order], model.B[:order], model.C[:, :order], model.D)
 
 
-def _models(taps: Array, first: int) -> Iterator[Realization]:
+def _models(taps: Array, first: int, most: int) -> Iterator[Realization]:
     exact = min(taps.shape[:2]) * (taps.shape[2] - 1)
-    most = min(MAX_ORDER, exact, _BASIS_ENTRIES // (max(taps.shape[:2]) * taps.shape[2]))
+    most = min(most, exact, _BASIS_ENTRIES // (max(taps.shape[:2]) * taps.shape[2]))
     order = first
     while order < most:
         yield balanced_model(taps, order)
@@ -84,6 +84,7 @@ def compress(
     excess: Callable[[Realization], float],
     *,
     first: int = 32,
+    most: int = MAX_ORDER,
     keep_trying: Callable[[], bool] = lambda: True,
 ) -> Realization:
     """A low-order ``Q`` with ``excess(Q) <= 0``, or else the one with the least excess.
@@ -93,7 +94,7 @@ def compress(
     """
     best, least = Realization.static(taps[:, :, 0]), np.inf
     failed = -1
-    for model in _models(taps, first):
+    for model in _models(taps, first, most):
         value = excess(model)
         if value < least:
             best, least = model, value

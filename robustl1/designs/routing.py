@@ -9,22 +9,26 @@ from robustl1.designs.conic.route import ProgramOptions, solve_conic
 from robustl1.designs.outcome import Outcome
 from robustl1.designs.splitting.solve import solve_by_splitting
 from robustl1.designs.splitting.stack import splits
+from robustl1.designs.splitting.track import WarmStart
 from robustl1.errors import InfeasibleError
 from robustl1.runtime.search import OutOfTime, Search
 from robustl1.specifications.problem import Problem
 
 
-def solve_problem(problem: Problem, chosen: ProgramOptions, search: Search) -> ConicOutcome:
+def solve_problem(
+    problem: Problem, chosen: ProgramOptions, search: Search, warm: WarmStart | None = None
+) -> ConicOutcome:
     """Run a search that ``chosen`` may shape, and return whatever it verified before it ended.
 
     Peak gains go to the splitting engine. Other gains, given sizes and a named solver go to the
-    conic programs, as do limits that splitting could neither meet nor refute.
+    conic programs, as do limits that splitting could neither meet nor refute. ``warm`` carries the
+    iterate of splitting from one problem to the next, on the same plant.
     """
     outcome = ConicOutcome("conic program", chosen.solver or "clarabel")
     automatic = chosen.taps is None and chosen.horizon is None and chosen.solver is None
     with search:
         if automatic and splits(problem):
-            solve_by_splitting(problem, search, outcome, chosen.q_bound)
+            solve_by_splitting(problem, search, outcome, chosen.q_bound, warm)
             if outcome.measurement is not None:
                 return outcome
             outcome.method = "conic program"

@@ -79,10 +79,14 @@ def _threshold(tops: list[float], slopes: list[float]) -> float:
 
 
 class Splitting:
-    """The iteration, on a window that can be exchanged for a longer one."""
+    """The iteration, on a window that can be exchanged for a longer one.
 
-    def __init__(self, program: RowProgram, window: Window) -> None:
-        self.program, self.window = program, window
+    If ``truncated``, only as many samples count as ``Q`` has taps. That relaxes the problem, so
+    its ``Q`` is of no use, but its dual sequence ends by itself and makes a good certificate.
+    """
+
+    def __init__(self, program: RowProgram, window: Window, truncated: bool = False) -> None:
+        self.program, self.window, self.truncated = program, window, truncated
         #: The fraction by which limits are tightened, so that iterates come to meet them.
         self.margin = 0.0
         self.iterations = 0
@@ -90,20 +94,28 @@ class Splitting:
         self._levels = program.free / self._objective_rows
         self._sizes = program.sizes.tolist()
         H = window.H
-        self._step = 3 * program.values(H)[0] / (_inner(H, H) or 1.0) or 1.0
+        self.step = 3 * program.values(H)[0] / (_inner(H, H) or 1.0) or 1.0
         Q = window.resized(np.zeros((*window.shape, 0)), window.taps)
-        self._restart(Q, np.zeros_like(H), H, Q)
+        self._restart(Q, H[:, :, :0], H, Q)
 
-    def move_to(self, window: Window, Q: Array, G: Array) -> None:
-        """Continue from ``Q`` and ``G`` in another window."""
+    @property
+    def _counted(self) -> int:
+        return self.window.taps if self.truncated else self.window.length
+
+    def move_to(self, window: Window, Q: Array, G: Array, step: float | None = None) -> None:
+        """Continue from ``Q`` and ``G`` in this window or another."""
         self._state = self._anchor = (Q, G)  # frees the old arrays
-        self.window = window
-        Q, G = window.resized(Q, window.taps), window.resized(G, window.length)
+        self.window, self.step = window, step or self.step
+        self.iterations = max(30, self.iterations // 3)
+        Q, G = window.resized(Q, window.taps), window.resized(G, self._counted)
+        self._levels = self.program.gauge.dual_gains(G)
         self._restart(Q, G, window.H + window.forward(Q), window.adjoint(G))
 
     def _restart(self, Q: Array, G: Array, T: Array, residual: Array) -> None:
-        self._anchor = G + self._step * T, Q + residual / self._step
-        self._state = self._anchor[0].copy(order="K"), self._anchor[1].copy(order="K")
+        point = self.step * T[:, :, : self._counted]
+        point[:, :, : G.shape[2]] += G
+        self._anchor = point, Q + residual / self.step
+        self._state = point.copy(order="K"), self._anchor[1].copy(order="K")
         self._age = 0
 
     def _project(self, point: Array) -> Array:
@@ -115,7 +127,7 @@ class Splitting:
         gauge, sizes, count = self.program.gauge, self._sizes, self._objective_rows
         point = self.program.masked(point)
         gauge.prepare(np.abs(point))
-        limit = self._step * (1 - self.margin)
+        limit = self.step * (1 - self.margin)
         for _ in range(30):
             gains, counts = gauge.cut(self._levels)
             rows = zip(gains.tolist(), counts.tolist(), self._levels.tolist(), sizes, strict=True)
@@ -137,39 +149,52 @@ class Splitting:
 
     def run(self, count: int) -> Estimate:
         """Take ``count`` steps, then restart if it is time to."""
-        window, step = self.window, self._step
+        window, step, counted = self.window, self.step, self._counted
         (point, state), (first_point, first_state) = self._state, self._anchor
-        for _ in range(count):
+        for left in range(count, 0, -1):
             G = self._project(point)
             residual = window.adjoint(G)
             state -= (2 / step) * residual
-            Q = state.copy(order="K")
-            T = window.forward(Q)
+            T = window.forward(state)
             T += window.H
-            # The reflected step is 2 (G + step T) - point; then both parts lean to the anchor.
+            if left == 1:
+                Q, last = state.copy(order="K"), T.copy(order="K")
+            # The reflected point is 2 (G + step T) - point; then all leans toward the anchor.
             self._age += 1
             pull = _PULL / (self._age + 1)
-            point -= first_point * (pull / (1 - pull))
-            point *= -0.5
-            point += G
-            point += step * T
-            point *= 2 * (1 - pull)
+            T = T[:, :, :counted]
+            T *= step
+            T += G
+            np.subtract(T, point, out=point)
+            point += T
+            point *= 1 - pull
+            point += np.multiply(first_point, pull, out=T)
             state += pull * (first_state - state)
         self.iterations += count
-        estimate, balance = self._estimate(Q, G, T, residual)
+        estimate, balance = self._estimate(Q, G, last, residual)
         if self._age >= _RESTART * self.iterations:
-            self._step *= math.sqrt(min(max(balance, 0.25), 4.0))
-            self._restart(Q, G, T, residual)
+            self.step *= math.sqrt(min(max(balance, 0.25), 4.0))
+            self._restart(Q, G, last, residual)
         return estimate
+
+    def price_of(self, rows: int) -> float:
+        """How fast the optimum falls with a relative stretch of the limits on the last rows."""
+        return float((self._levels * self.program.sizes)[len(self._sizes) - rows :].sum())
 
     def _estimate(self, Q: Array, G: Array, T: Array, residual: Array) -> tuple[Estimate, float]:
         """Also the ratio of the primal to the dual part of the gap."""
         program, window = self.program, self.window
-        projected = G - window.forward(residual)
-        share, spent = program.weights(program.masked(projected))
-        lower = (_inner(projected, window.H) - spent) / share if share > 0 else 0.0
+        projected = window.forward(-residual)
+        projected[:, :, : G.shape[2]] += G
+        value, counted = _inner(projected, window.H), program.masked(projected)
+        if program.mask is not None:  # what falls outside the mask will be charged
+            stray = np.abs(projected - counted).max(axis=(1, 2))
+            value -= float(stray @ np.abs(T - program.masked(T)).sum(axis=(1, 2)))
+        share, spent = program.weights(counted)
+        lower = (value - spent) / share if share > 0 else 0.0
+        T = T[:, :, : G.shape[2]]
         upper, usage = program.values(T)
-        price = float((self._levels * program.sizes)[self._objective_rows :].sum())
+        price = self.price_of(len(self._sizes) - self._objective_rows)
         middle = _inner(G, T)
         primal = upper + price * usage - middle + upper * max(0.0, usage + self.margin - 1)
         dual = abs(middle - price - lower)

@@ -185,20 +185,7 @@ class Realization:
 
     def impulse(self, length: int) -> Array:
         """The first Markov parameters ``D, CB, CAB, ...``."""
-        outputs, inputs = self.shape
-        response = np.zeros((outputs, inputs, length))
-        response[:, :, :1] = self.D[:, :, None]
-        if self.B.size == 0 or self.C.size == 0 or length <= 1:
-            return response
-        # C A^(i + m j) B is one product of two stacks of about sqrt(length) blocks each.
-        system = self.triangular
-        near, power = krylov_rows(system.A, system.C, int(np.sqrt(length)))
-        m = len(near) // outputs
-        far, _ = krylov_rows(power.T, system.B.T, -(-(length - 1) // m))
-        far = far[: -(-(length - 1) // m) * inputs]
-        blocks = (far @ near.T).reshape(-1, inputs, m, outputs).transpose(3, 1, 0, 2)
-        response[:, :, 1:] = blocks.reshape(outputs, inputs, -1)[:, :, : length - 1]
-        return response
+        return markov_parameters(self.triangular, length)
 
     def evaluate(self, points: ArrayLike) -> NDArray[np.complex128]:
         """The transfer matrix at complex points, with the shape ``(points, outputs, inputs)``."""
@@ -223,11 +210,28 @@ class Realization:
         return values
 
 
+def markov_parameters(system: Realization, length: int) -> Array:
+    """`Realization.impulse` in the given coordinates, which must keep powers of ``A`` accurate."""
+    outputs, inputs = system.shape
+    response = np.zeros((outputs, inputs, length))
+    response[:, :, :1] = system.D[:, :, None]
+    if system.B.size == 0 or system.C.size == 0 or length <= 1:
+        return response
+    # C A^(i + m j) B is one product of two stacks of about sqrt(length) blocks each.
+    near, power = krylov_rows(system.A, system.C, int(np.sqrt(length)))
+    m = len(near) // outputs
+    blocks = -(-(length - 1) // m)
+    far = krylov_rows(power.T, system.B.T, blocks)[0][: blocks * inputs]
+    product = (far @ near.T).reshape(blocks, inputs, m, outputs).transpose(3, 1, 0, 2)
+    response[:, :, 1:] = product.reshape(outputs, inputs, -1)[:, :, : length - 1]
+    return response
+
+
 def krylov_rows(A: Array, C: Array, blocks: int) -> tuple[Array, Array]:
     """Return ``[C; CA; ...; CA^(m-1)]`` and ``A^m``, for the least power of two ``m >= blocks``."""
     rows, power, m = C, A, 1
     while m < blocks:
-        rows = np.vstack([rows, rows @ power])
+        rows = np.concatenate([rows, rows @ power])
         power = flush(power @ power)
         m *= 2
     return rows, power

@@ -139,7 +139,8 @@ def _measured(system: Realization, feedback: Feedback) -> Feedback | None:
 
 def _fixed_pole(system: Realization, radius: float) -> bool:
     """Whether a slow closed-loop pole was a stable pole of the open loop already."""
-    return radius < 1 and bool(np.any(np.abs(np.abs(system.poles) - radius) < 1e-2 * (1 - radius)))
+    near = np.abs(np.abs(system.poles) - radius) < 1e-2 * (1 - radius)
+    return radius < 1 - 1e-10 and bool(near.any())
 
 
 def input_effects(system: Realization, least: float = 0.0) -> tuple[Array, int]:

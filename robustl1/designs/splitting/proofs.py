@@ -3,84 +3,80 @@
 from dataclasses import replace
 from functools import cached_property
 
-import numpy as np
-
+from robustl1.designs.splitting.scope import QScope
 from robustl1.designs.splitting.stack import Stack
+from robustl1.designs.splitting.track import MAX_WINDOW
 from robustl1.solvers.certificate import Factors
 from robustl1.specifications.budget import BudgetTerm
-from robustl1.systems.plant import Plant
 from robustl1.systems.realization import Array, Realization
-from robustl1.systems.youla import Youla, normalized_youla
-
-
-def tapered(G: Array, start: int, stop: int) -> Array:
-    """``G`` faded out between two samples.
-
-    Projection then changes it mostly where it has faded, and so has room to change.
-    """
-    weights = np.ones(stop)
-    weights[start:] = 0.5 + 0.5 * np.cos(np.linspace(0, np.pi, stop - start + 2)[1:-1])
-    return np.ascontiguousarray(G[:, :, :stop]) * weights
-
-
-def discounted_youla(plant: Plant) -> Youla | None:
-    """Complete factors for the loops ``rho^k T(k)``, with ``rho`` just below 1.
-
-    That moves zeros off the unit circle. Every stabilizing controller has a counterpart there,
-    with gains no larger, so a bound for the discounted plant holds for the real one.
-    """
-    s = plant.system
-    for rho in (1 - 3e-6, 1 - 3e-5, 1 - 1e-3):
-        discounted = replace(plant, system=Realization(rho * s.A, rho * s.B, s.C, s.D))
-        youla = normalized_youla(discounted)
-        if youla.defect < 1e-3:
-            return youla
-    return None
+from robustl1.systems.youla import normalized_youla
 
 
 class Prover:
-    """Turns dual sequences for the rows of a `Stack` into bounds on its objective."""
+    """Turns dual sequences into bounds on the objective of a `Stack`.
 
-    def __init__(self, stack: Stack, plant: Plant, normalized: Factors) -> None:
-        self._stack, self._plant = stack, stack.plant(plant)
+    ``factors`` are the normalized ones of the stack's rows.
+    """
+
+    def __init__(self, stack: Stack, factors: Factors, tol: float) -> None:
+        self._stack, self._factors, self._accuracy = stack, factors, 0.05 * tol
         self._program = stack.program()
-        self.normalized = normalized
-        #: ``(a, b)`` such that no controller with ``|Q|_1 <= q`` beats ``a - b q``.
-        self._lines: list[tuple[float, float]] = []
 
     @cached_property
     def _complete(self) -> Factors | None:
-        if self.normalized.youla.complete:
-            return self.normalized
-        youla = discounted_youla(self._plant)
-        return None if youla is None else Factors(youla)
+        """Complete factors: if need be, those of the loops ``rho^k T(k)``.
 
-    def for_all(self, G: Array, length: int) -> float:
-        """A bound for all controllers, from ``G`` projected on ``length`` samples."""
-        if self._complete is None:
+        A ``rho`` just below 1 moves zeros off the unit circle. Every stabilizing controller has
+        a counterpart there with gains no larger, so the bound holds for the real plant.
+        """
+        if self._factors.youla.complete:
+            return self._factors
+        plant = self._factors.youla.plant
+        s = plant.system
+        for rho in (1 - 3e-6, 1 - 1e-4):
+            system = Realization(rho * s.A, rho * s.B, s.C, s.D)
+            youla = normalized_youla(replace(plant, system=system))
+            if youla.defect < 1e-3:
+                return Factors(youla)
+        return None
+
+    def _own(self, G: Array) -> Array:
+        return G[: len(self._stack.rows), : len(self._stack.cols)]
+
+    def for_all(self, G: Array, margin: int) -> float:
+        """A bound for all controllers.
+
+        The projection of ``G`` gets ``margin`` more samples, and more still while what it cuts
+        off is a noticeable charge.
+        """
+        factors, stack, G = self._complete, self._stack, self._own(G)
+        if factors is None:
             return 0.0
-        stack = self._stack
-        limited = int((~stack.free).sum())
-        if isinstance(stack.goal, BudgetTerm):
-            G = self._complete.project(G, 2 * length)
-            value, slack = self._complete.for_all_by_samples(G)
-            reach = 1 / min(1.0, float(stack.goal.budgets.min()))
-        else:
-            G = self._complete.project(G, length)
-            value, slack = self._complete.for_all(G)
-            reach = float(stack.free.sum()) ** 0.5
-        # The size that the slack multiplies is at most reach * objective, plus the limited rows'.
-        share, spent = self._program.weights(G)
-        share, spent = share + slack * reach, spent + slack * stack.level * limited**0.5
-        return max(0.0, (value - spent) / share) if share > 0 else 0.0
+        inequality, reach = factors.for_all, float(stack.free.sum()) ** 0.5
+        if isinstance(stack.goal, BudgetTerm):  # it bounds the samples of a loop, not its energy
+            inequality = factors.for_all_by_samples
+            reach, margin = 1 / min(1.0, float(stack.goal.budgets.min())), 4 * margin
+        best = 0.0
+        while True:
+            projected = factors.project(G, min(G.shape[2] + margin, self._longest(G)))
+            value, slack = inequality(projected)
+            # The size that the slack multiplies is at most reach * objective, plus the limits'.
+            share, spent = self._program.weights(projected)
+            spent += slack * stack.level * float((~stack.free).sum()) ** 0.5
+            if share > 0:
+                best = max(best, (value - spent) / (share + slack * reach))
+            small = slack * (reach + 1) <= self._accuracy * share
+            if small or margin >= min(64 * G.shape[2], self._longest(G) // 4):
+                return best
+            margin *= 4
 
-    def add_bounded(self, plain: Factors, G: Array) -> None:
-        """Note what ``G`` proves for a bounded ``Q``; ``plain`` has the stack's rows."""
-        value, slack = plain.for_bounded(G)
-        share, spent = self._program.weights(G)
-        if share > 0:
-            self._lines.append(((value - spent) / share, slack / share))
+    @staticmethod
+    def _longest(G: Array) -> int:
+        return max(G.shape[2], 3 * MAX_WINDOW // 2 // G[:, :, 0].size)
 
-    def for_bounded(self, q: float) -> float:
-        """The best bound so far for the controllers with ``|Q|_1 <= q``."""
-        return max([0.0, *(a - b * q for a, b in self._lines)])
+    def for_scope(self, G: Array, margin: int, scope: QScope, factors: Factors) -> float:
+        """A bound for a bounded ``Q``. ``G`` and ``factors`` include the block of ``Q``."""
+        G = self._own(factors.project(G, G.shape[2] + margin))
+        value, slack = scope.factors.for_bounded(G)
+        share, spent = self._program.weights(G)
+        return max(0.0, (value - spent - slack * scope.radius) / share) if share > 0 else 0.0
