@@ -9,6 +9,7 @@ from reference import long_impulse, random_plant
 
 import robustl1 as rl
 from robustl1.designs.hard_soft import search
+from robustl1.designs.hard_soft.scalings import _Factors
 
 MASSES, BLOCKS = rl.examples.two_masses(), rl.examples.two_masses_blocks()
 PRINTED = rl.examples.two_masses_scalings()
@@ -89,6 +90,17 @@ def test_automatic_scalings(gamma, dynamic):
     result = masses(cost="energy", scalings="auto", gamma=gamma).solve(order=0, seed=0, samples=50)
     assert scaled_norm(result, 5) <= result.gamma < gamma
     assert any(D.nstates for D in result.scalings) == dynamic
+
+
+def test_fitted_magnitudes_are_those_of_the_realized_scalings():
+    rng, rates = np.random.default_rng(0), np.geomspace(0.01, 100, 9)
+    factors = _Factors(rng.standard_normal((2, 1)))
+    for order in (1, 2, 4):
+        raised = factors.raised(order, 0.3)
+        np.testing.assert_allclose(raised.magnitudes(rates)[0], factors.magnitudes(rates)[0])
+        factors = _Factors(rng.standard_normal(raised.logs.shape))
+        gains = [abs(D.evaluate(1j * rates)).ravel() for D in factors.systems(False)]
+        np.testing.assert_allclose(np.log(gains), factors.magnitudes(rates)[0])
 
 
 def test_automatic_scalings_in_discrete_time():
