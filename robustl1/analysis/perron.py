@@ -18,9 +18,6 @@ from robustl1.errors import OptionError
 from robustl1.systems.blocks import PerformanceBlock, RealParameter, Structure
 from robustl1.systems.realization import Array
 
-# How far a reported radius may lie above the true one
-_SLACK = 1e-9
-
 
 @dataclass(frozen=True, eq=False)
 class Layout:
@@ -74,26 +71,32 @@ class Layout:
         return order[np.searchsorted(self.z, np.arange(self.size))]
 
 
-def spectral_radius(R: Array, layout: Layout) -> tuple[float, Array, Array]:
+def spectral_radius(R: Array, layout: Layout, slack: float = 1e-9) -> tuple[float, Array, Array]:
     """An upper bound on the radius, scalings that attain it, and the critical rows.
 
     The last scaling is 1. A reducible matrix may have no best scalings; those returned are then
-    far apart, and still within rounding of the infimum.
+    as far apart as it takes to come within the fraction ``slack`` of the infimum.
     """
     rows = layout.worst_rows(R.sum(axis=1))
     ones = np.ones(layout.size)
     if not np.isfinite(R).all():
         return math.inf, ones, rows
     # The floor keeps the scalings of a nilpotent matrix within the range of floats.
-    level, slack = max(R.max(), 1e-100) * 10 ** -min(20, 200 / layout.size), _SLACK
+    level = max(R.max(), 1e-100) * 10 ** -min(20, 200 / layout.size)
     while True:
         level = max(level, (1 + slack) * perron_root(R[rows]))
         d, rows = _fixed_point(R / level, np.ones(len(R)), layout, rows)
         if d is not None:
-            return float(np.max(R @ d / d[layout.z])), d / d[-1], rows
+            radius = float(np.max(R @ d / d[layout.z])) if _has_cycle(R, layout) else 0.0
+            return radius, d / d[-1], rows
         if (1 + slack) * perron_root(R[rows]) <= level:  # the eigenvalue was too inexact
             slack *= 4
             level *= 1 + slack
+
+
+def _has_cycle(R: Array, layout: Layout) -> bool:
+    links = np.logical_or.reduceat(R > 0, np.searchsorted(layout.z, np.arange(layout.size)))
+    return bool(links.diagonal().any() or np.linalg.matrix_power(links, layout.size).any())
 
 
 def perron_root(square: Array) -> float:

@@ -1,0 +1,215 @@
+"""`RobustL1BB`: the controller that is globally best against structured uncertainty."""
+
+from collections.abc import Sequence
+from typing import Any, cast, get_args
+
+import numpy as np
+
+from robustl1.analysis import perron
+from robustl1.analysis.perron import Layout
+from robustl1.designs.robust.mccormick import BoxSearch, Relaxation
+from robustl1.designs.robust.model import Problem
+from robustl1.designs.robust.objective import Objective
+from robustl1.designs.robust.result import RobustInfo, RobustResult, analysis_fields
+from robustl1.designs.robust.run import Method, Run, Settings
+from robustl1.designs.robust.synthesis import decide_stability, lower_order, synthesize
+from robustl1.errors import OptionError
+from robustl1.plots.regions import Region
+from robustl1.results import loop_fields
+from robustl1.runtime import options
+from robustl1.runtime.search import Progress, Search
+from robustl1.solvers.backend import check_solver
+from robustl1.systems.blocks import Block, check_blocks
+from robustl1.systems.generalized import Partition
+from robustl1.systems.plant import check_plant
+from robustl1.systems.youla import plain_youla
+
+
+class RobustL1BB:
+    """Globally optimal robust l1 design, by branch and bound (Khammash, Salapaka, Van Voorhis).
+
+    Each block is any causal system of peak gain at most 1, time-varying or nonlinear. The design
+    minimizes the spectral radius of the loop's channel norms, which is ``|D^-1 T D|_1`` for the
+    best scalings ``D``. Below 1 the loop is robustly stable, and the worst-case gain of a
+    `PerformanceBlock` is below 1. Real and repeated parameters are covered conservatively.
+
+    Parameters
+    ----------
+    P : StateSpace, TransferFunction or GeneralizedPlant
+        The plant, with inputs ``[w, u]`` and outputs ``[z, y]``. It may be unstable.
+    nmeas, ncon : int, str or list of str, optional
+        The measurements ``y`` and controls ``u``. A `GeneralizedPlant` knows them.
+    blocks : list of DynamicBlock, RealParameter, PerformanceBlock or int
+        They cover all of ``w`` and ``z``, in order. `uncertain_plant` returns them with ``P``.
+    dt : float, optional
+        Sample a continuous plant by zero-order hold.
+
+    Raises
+    ------
+    PlantError
+        If the blocks do not match the channels, or no controller stabilizes the plant.
+
+    Examples
+    --------
+    >>> P, blocks = rl.uncertain_plant(ct.tf([1], [1, -1.2], 0.1), 0.2, 0.05, at_input=0.1)
+    >>> result = rl.RobustL1BB(P, blocks=blocks).solve()
+    >>> result.status, result.robust_performance
+    ('optimal', 'met')
+    """
+
+    def __init__(
+        self,
+        P: Any,
+        nmeas: Partition = None,
+        ncon: Partition = None,
+        *,
+        blocks: Sequence[Block | int],
+        dt: float | None = None,
+    ) -> None:
+        self._plant = check_plant(P, nmeas, ncon, dt=dt)
+        self._structure = check_blocks(blocks, self._plant.nw, self._plant.nz, cover=True)
+        self._layout = Layout.of(self._structure)
+
+    def solve(
+        self,
+        *,
+        method: str | None = None,
+        tol: float = 1e-2,
+        time_limit: float = 60,
+        taps: int | None = None,
+        horizon: int | None = None,
+        q_bound: float | None = None,
+        solver: str | None = None,
+        progress: bool | None = None,
+    ) -> RobustResult:
+        """Find the controller, and prove a bound for all scalings.
+
+        Parameters
+        ----------
+        method : {"cones", "mccormick", "dk", "worst_case"}, optional
+            ``"cones"``, the default, branches on cones of scalings. ``"mccormick"`` is the
+            paper's much slower relaxation on boxes, whose history is ``info.table()``. ``"dk"``
+            is the local D-K iteration from ``D = I``, which proves no bound. ``"worst_case"``
+            minimizes the worst-case gain of the `PerformanceBlock`, which is then ``gamma``.
+        tol : float
+            Stop at this relative gap.
+        time_limit : float
+            Seconds. Then, or on Ctrl-C, the best verified design is returned with its bound.
+        taps, horizon : int, optional
+            Minimize, to within ``tol``, exactly the program in which Q has ``taps`` coefficients
+            and the first ``horizon`` samples count. The lower bound, which is for any Q, then
+            counts as many samples. By default the sizes are found automatically.
+        q_bound : float, optional
+            A bound on the l1 norm of Q, which is ``K (I - P22 K)^-1`` for a stable plant.
+        solver : {"highs", "clarabel", "mosek"}, optional
+            For the linear programs. Only HiGHS, the default, restarts from its last answer.
+        progress : bool, optional
+            Show both bounds in a progress bar. By default it appears after 2 s, on a terminal
+            or in a notebook.
+
+        Returns
+        -------
+        RobustResult
+
+        Raises
+        ------
+        InfeasibleError
+            If ``method="worst_case"`` and robust stability is impossible.
+
+        Examples
+        --------
+        >>> design = rl.RobustL1BB(rl.examples.dk_stall_2(), blocks=[1, 1])
+        >>> round(design.solve(method="dk").gamma, 2), round(design.solve(tol=1e-3).gamma, 2)
+        (1.09, 0.58)
+        """
+        search = Search("RobustL1BB", tol=tol, time_limit=time_limit, progress=progress)
+        settings = self._settings(method, solver, search.tol, taps, horizon, q_bound)
+        objective = Objective(self._layout, settings.method == "worst_case")
+        run = Run(Problem(self._plant, plain_youla(self._plant), objective), settings, search)
+        # Lowering the order takes about ten verifications, like the one that `Run` has just made.
+        limit = search.time_limit
+        search.time_limit -= min(0.1 * limit, 1 + 30 * search.elapsed)
+        with search, np.errstate(over="ignore", under="ignore"):
+            synthesize(run)
+            if run.stability is None and settings.method != "dk" and self._stability_is_open(run):
+                decide_stability(run)
+        search.time_limit = limit
+        run.publish()
+        if search.stopped != "interrupted":
+            with search:
+                run.best = lower_order(run)
+        return self._result(run)
+
+    def _settings(
+        self,
+        method: str | None,
+        solver: str | None,
+        tol: float,
+        taps: int | None,
+        horizon: int | None,
+        q_bound: float | None,
+    ) -> Settings:
+        chosen = options.choice("method", method, [None, *get_args(Method)]) or "cones"
+        if chosen == "worst_case" and self._layout.performance is None:
+            raise OptionError(
+                'method="worst_case" minimizes the gain of a PerformanceBlock, and blocks has '
+                "none. Add one, or leave method out."
+            )
+        taps = None if taps is None else options.count("taps", taps)
+        horizon = None if horizon is None else options.count("horizon", horizon)
+        if taps is not None and horizon is not None and horizon < taps:
+            raise OptionError(
+                f"horizon={horizon} is shorter than taps={taps}, so the last taps would not "
+                "count. Raise horizon, or leave it out."
+            )
+        bound = None if q_bound is None else options.positive("q_bound", q_bound)
+        return Settings(
+            cast(Method, chosen), check_solver(solver) or "highs", tol, taps, horizon, bound
+        )
+
+    def _stability_is_open(self, run: Run) -> bool:
+        """Whether the search for performance has left the question of stability unanswered."""
+        layout = self._layout
+        if layout.performance is None:
+            return False
+        return perron.stability_radius(layout.row_norms(run.best.norms), layout)[0] >= 1
+
+    def _result(self, run: Run) -> RobustResult:
+        search, outcome, best, plant = run.search, run.outcome, run.best, self._plant
+        # A lower order may have raised the objective, and the history ends at what is returned.
+        search.lower, search.upper = min(run.lower, best.value), best.value
+        if search.history[-1:] and search.history[-1][1:] != (search.lower, search.upper):
+            search.history.append(Progress(search.elapsed, search.lower, search.upper))
+        if (
+            outcome.q_bound
+            and not run.settings.plain
+            and run.problem.q_norm(best.K) > outcome.q_bound
+        ):
+            outcome.notes.append("The controller's own Q exceeds the q_bound of the lower bound.")
+        stability = run.stability or run
+        relevant = run.stability is not None or self._layout.performance is None
+        table = run.tree.table if isinstance(run.tree, BoxSearch) else []
+        relaxations = tuple(
+            Relaxation(low, high, run.unit * lower, run.unit * upper, pruned)
+            for low, high, lower, upper, pruned in table
+        )
+        regions: tuple[Region, ...] = ()
+        if run.tree is not None and self._layout.size in (2, 3):
+            regions = tuple(
+                Region(corners * run.balance, run.unit * bound)
+                for corners, bound in run.tree.regions()
+            )
+        return RobustResult(
+            **loop_fields(plant, best.K),
+            **analysis_fields(plant, plant.system.lft(best.K), self._structure, best.norms),
+            gamma=best.value,
+            lower_bound=search.lower,
+            bound_scope=outcome.scope,
+            status=search.status(outcome.unclosed),
+            info=RobustInfo(**outcome.info_fields(search), relaxations=relaxations),
+            _structure=self._structure,
+            _gain=run.problem.objective.gain,
+            _stability_bound=(stability.lower if relevant else 0.0, stability.outcome.q_bound),
+            _stabilizable=relevant and stability.best.value < 1,
+            _regions=regions,
+        )

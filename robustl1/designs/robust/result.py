@@ -1,0 +1,205 @@
+"""The result of a robust design, and its verdict in words."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+
+from robustl1.analysis.perron import Layout
+from robustl1.analysis.robustness import (
+    CONSERVATIVE,
+    Robustness,
+    assess,
+    describe_scalings,
+    loop_norms,
+)
+from robustl1.designs.reduction import ReducibleResult
+from robustl1.designs.reduction.guide import Guide, PeakCost
+from robustl1.designs.robust.mccormick import Relaxation
+from robustl1.designs.robust.objective import Objective
+from robustl1.errors import OptionError
+from robustl1.plots.regions import Region, regions_plot
+from robustl1.results import Info, Plotter
+from robustl1.runtime import options
+from robustl1.systems.blocks import Structure
+from robustl1.systems.generalized import PackedSystem
+from robustl1.systems.plant import Plant
+from robustl1.systems.realization import Array, Realization
+
+Verdict = Literal["met", "impossible", "undecided"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class RobustInfo(Info):
+    """How a robust design was found. ``iterations`` counts the regions examined, or D-K rounds.
+
+    Attributes
+    ----------
+    relaxations : tuple of (low, high, lower_bound, upper_bound, pruned)
+        For ``method="mccormick"``, each box of scalings in turn: its corners without the last
+        scaling, which is 1, the value of its relaxation, and the best spectral radius so far.
+
+    Examples
+    --------
+    >>> design = rl.RobustL1BB(rl.examples.three_blocks(), blocks=[1, 1, 1])
+    >>> first = design.solve(method="mccormick", tol=0.5).info.relaxations[0]
+    >>> first.low, first.high, first.pruned
+    ((0.01, 0.01), (100.0, 100.0), False)
+    """
+
+    relaxations: tuple[Relaxation, ...] = ()
+
+    def table(self, rows: int = 35) -> str:
+        """Lay out ``relaxations`` as Table I of Khammash, Salapaka and Van Voorhis.
+
+        Parameters
+        ----------
+        rows : int
+            The most rows to show.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> design = rl.RobustL1BB(rl.examples.three_blocks(), blocks=[1, 1, 1])
+        >>> print(design.solve(method="mccormick", taps=8, tol=0.5).info.table(1))
+        It.  low           high        relaxation  best    pruned
+        1    (0.01, 0.01)  (100, 100)  0.928...
+        """
+        if not self.relaxations:
+            raise OptionError('This search solved no relaxation. Use method="mccormick".')
+        lines = [["It.", "low", "high", "relaxation", "best", "pruned"]]
+        for number, row in enumerate(self.relaxations[: options.count("rows", rows)], 1):
+            corners = (f"({describe_scalings(np.array(end))})" for end in (row.low, row.high))
+            bounds = f"{row.lower_bound:.5g}", f"{row.upper_bound:.5g}"
+            lines.append([str(number), *corners, *bounds, "yes" if row.pruned else ""])
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class RobustResult(ReducibleResult):
+    """The `Result` of `RobustL1BB`.
+
+    ``gamma`` is the spectral radius of the loop's channel norms or, for ``method="worst_case"``,
+    the worst-case gain. ``lower_bound`` holds for all positive scalings. ``plot`` draws
+    ``"convergence"`` by default, and ``"regions"`` for two or three blocks.
+
+    Attributes
+    ----------
+    robustness : Robustness
+        The analysis of ``closed_loop``, with its stability margin and worst perturbation.
+    scalings : ndarray
+        The scalings at which ``closed_loop`` has its spectral radius. The last is 1.
+    info : RobustInfo
+        The details of the search.
+
+    Examples
+    --------
+    >>> result = rl.RobustL1BB(rl.examples.dk_stall_2(), blocks=[1, 1]).solve()
+    >>> result.robust_stability, round(result.robustness.stability_margin, 1)
+    ('met', 1.7)
+    """
+
+    _title: ClassVar[str] = "Robust l1 design"
+
+    info: RobustInfo
+    robustness: Robustness
+    scalings: Array
+    _structure: Structure
+    _gain: bool
+    #: No controller has a smaller spectral radius over the uncertainty alone; within which bound.
+    _stability_bound: tuple[float, float | None]
+    _stabilizable: bool
+    _regions: tuple[Region, ...]
+
+    @property
+    def robust_stability(self) -> Verdict:
+        """``"met"`` by this controller, ``"impossible"`` for any in scope, or ``"undecided"``."""
+        return self._verdict(self.robustness.robustly_stable, self._stability_bound[0])
+
+    @property
+    def robust_performance(self) -> Verdict | None:
+        """Likewise for a worst-case gain below 1. ``None`` without a `PerformanceBlock`."""
+        gain = self.robustness.worst_case_gain
+        if gain is None:
+            return None
+        return self._verdict(gain < 1, max(self.lower_bound, self._stability_bound[0]))
+
+    def _verdict(self, met: bool, bound: float) -> Verdict:
+        if met:
+            return "met"
+        return "impossible" if bound >= 1 and self.robustness.exact else "undecided"
+
+    def _summary(self) -> list[tuple[str, str]]:
+        objective = "worst-case gain" if self._gain else "spectral radius"
+        return [("gamma", f"{self.gamma:.6g} ({objective})"), *super()._summary()[1:]]
+
+    def _details(self) -> list[tuple[str, str]]:
+        report, (_, stability_scope) = self.robustness, self._stability_bound
+        stability = _words(self.robust_stability, stability_scope)
+        if self._stabilizable and not report.robustly_stable:
+            stability = 'not met by this controller, though method="worst_case" finds one that is'
+        rows = [
+            ("robust stability", f"{stability} (margin {report.stability_margin:.4g})"),
+            ("scalings", describe_scalings(self.scalings)),
+        ]
+        if self.robust_performance is not None:
+            scope = self.info.q_bound if self.lower_bound >= 1 else stability_scope
+            words = _words(self.robust_performance, scope)
+            rows.insert(
+                1, ("robust performance", f"{words} (worst-case gain {report.worst_case_gain:.4g})")
+            )
+        return rows if report.exact else [*rows, ("note", CONSERVATIVE)]
+
+    def _plots(self) -> dict[str, Plotter]:
+        plots = super()._plots()
+        return {"convergence": plots.pop("convergence"), "regions": self._plot_regions, **plots}
+
+    def _plot_regions(self, ax: Any) -> Any:
+        if not self._regions:
+            raise OptionError(
+                'kind="regions" needs two or three blocks, and a branch and bound that has '
+                'started, which method="dk" never does. Use kind="convergence".'
+            )
+        best = min(self.gamma, self.info.program_value or math.inf)
+        objective = Objective(Layout.of(self._structure), self._gain)
+        d = self._weights(objective, 1e-9)
+        return regions_plot(self._regions, (1 - 1.001 * self.info.tol) * best, best, d / d[-1], ax)
+
+    def _weights(self, objective: Objective, slack: float) -> Array:
+        R = objective.layout.row_norms(self.robustness.channel_norms)
+        return objective.scalings(R, min(max(self.gamma, 1e-100), 1e100), slack)
+
+    def _measure(self, plant: Plant, K: Realization, loop: Realization) -> float:
+        layout = Layout.of(self._structure)
+        return Objective(layout, self._gain)(layout.row_norms(loop_norms(loop)))
+
+    def _rebuilt(self, plant: Plant, K: Realization, loop: Realization) -> dict[str, Any]:
+        return {**analysis_fields(plant, loop, self._structure, loop_norms(loop)), "_regions": ()}
+
+    def _guide(self) -> Guide:
+        objective = Objective(Layout.of(self._structure), self._gain)
+        layout, d = objective.layout, self._weights(objective, 1e-3)
+        gamma = min(max(self.gamma, 1e-100), 1e100)
+        rows = gamma / (objective.levels(gamma) * d[layout.z])
+        return Guide(objective=(PeakCost(np.outer(rows, d[layout.w])),))
+
+
+def analysis_fields(
+    plant: Plant, loop: Realization, structure: Structure, norms: Array
+) -> dict[str, Any]:
+    """The fields of a `RobustResult` that describe its loop."""
+    report = assess(PackedSystem(plant.loop_statespace(loop)), structure, norms)
+    return {"robustness": report, "scalings": report.scalings}
+
+
+def _words(verdict: Verdict, q_bound: float | None) -> str:
+    if verdict == "impossible":
+        return "impossible" + (
+            f" with |Q|_1 <= {q_bound:.4g}" if q_bound else " for any controller"
+        )
+    return verdict

@@ -1,0 +1,74 @@
+"""The regions of scalings that a branch and bound has pruned."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import control as ct
+import numpy as np
+
+from robustl1.plots.canvas import axes_grid, finish
+from robustl1.systems.realization import Array
+
+# Decades shown on either side of the best scalings
+_DECADES = 2.3
+
+
+class Region(NamedTuple):
+    """The scalings between some corners, one a row and in order, and a bound on all of them."""
+
+    corners: Array
+    lower_bound: float
+
+
+def _outline(corners: Array) -> Array:
+    """Points along the boundary, as ratios to the last scaling. Sides bend on log axes."""
+    near = np.geomspace(1e-12, 0.5, 90)
+    shares = np.concatenate([near, 1 - near[::-1]])[:, None, None]
+    sides = (1 - shares) * corners + shares * np.roll(corners, -1, axis=0)
+    points = sides.transpose(1, 0, 2).reshape(-1, corners.shape[1])
+    points = np.maximum(points, 1e-14 * points.max(axis=1, keepdims=True))
+    return points[:, :-1] / points[:, -1:]
+
+
+def regions_plot(
+    regions: Sequence[Region], pruned: float, best: float, scalings: Array, ax: Any = None
+) -> ct.ControlPlot:
+    """Regions with a bound of at least ``pruned`` in grey, and the open ones in white.
+
+    Two blocks leave one ratio of scalings, so the other axis shows each region's bound.
+    """
+    from matplotlib.collections import PolyCollection
+
+    axes = axes_grid(ax)
+    panel, last = axes[0, 0], len(scalings)
+    outlines = [_outline(region.corners) for region in regions]
+    middle = np.clip(scalings[:-1], 1e-3, 1e3)
+    views = np.column_stack(
+        [np.minimum(middle, 1) / 10**_DECADES, np.maximum(middle, 1) * 10**_DECADES]
+    )
+    shown = np.clip(scalings[:-1], *views.T)
+    panel.set(xscale="log", xlim=views[0], xlabel=f"d1 / d{last}")
+    if last == 2:
+        heights = np.minimum([region.lower_bound for region in regions], 10 * best)
+        outlines = [
+            np.array([[x.min(), 0], [x.min(), height], [x.max(), height], [x.max(), 0]])
+            for x, height in zip(outlines, heights, strict=True)
+        ]
+        panel.set(ylim=(0, 1.5 * best), ylabel="Proved lower bound")
+        shown = np.append(shown, best)
+    else:
+        panel.set(yscale="log", ylim=views[1], ylabel="d2 / d3")
+        if ax is None:
+            panel.figure.set_size_inches(6.4, 5.6)
+    for label, color, wanted in (("pruned", "0.8", True), ("open", "white", False)):
+        chosen = [
+            outline
+            for outline, region in zip(outlines, regions, strict=True)
+            if (region.lower_bound >= pruned) == wanted
+        ]
+        if chosen:
+            patches = PolyCollection(chosen, facecolor=color, edgecolor="0.3", linewidth=0.6)
+            patches.set_label(f"{label} ({len(chosen)})")
+            panel.add_collection(patches, autolim=False)
+    panel.plot(*shown, "*", color="C3", markersize=12, clip_on=False, label=f"design, {best:.4g}")
+    return finish(axes, "Regions of scalings")
