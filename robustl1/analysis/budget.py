@@ -1,4 +1,8 @@
-"""The budgeted gain: the peak that a limited number of full-size disturbance samples can cause."""
+"""The budgeted gain: the peak that a disturbance within ``[-1, 1]`` can cause on a budget.
+
+The budget limits ``sum |d(k)|`` or, for the ellipsoid, ``sum d(k)^2``. An infinite one limits
+nothing, and leaves the l1 norm.
+"""
 
 import numpy as np
 
@@ -6,51 +10,101 @@ from robustl1.analysis.l1 import ROUND_UP, settled_response
 from robustl1.systems.realization import Array, Realization
 from robustl1.systems.riccati import gramian_root
 
+# The part of a row's gain that the bound on its tail may add, if a longer response can help.
+_TOL = 1e-7
+
+
+def _largest(response: Array, budgets: Array) -> Array:
+    """The absolute samples that some budget reaches, largest first."""
+    sizes = np.abs(response, order="C")
+    left_out = sizes.shape[2] - int(min(sizes.shape[2], np.ceil(np.max(budgets))))
+    if left_out > 0.75 * sizes.shape[2] > 200:
+        sizes.partition(left_out - 1, axis=2)
+        sizes, left_out = sizes[:, :, left_out:], 0
+    sizes.sort(axis=2)
+    return sizes[:, :, left_out:][:, :, ::-1]
+
 
 def largest_sums(response: Array, budgets: Array) -> Array:
     """Each channel's sum of its ``budget`` largest absolute samples, the last counted in part."""
-    most = int(min(response.shape[2], np.ceil(np.max(budgets))))
-    largest = np.sort(np.abs(response), axis=2)[:, :, : -most - 1 : -1]
-    shares = np.clip(np.asarray(budgets)[..., None] - np.arange(most), 0.0, 1.0)
+    largest = _largest(response, budgets)
+    shares = np.clip(np.asarray(budgets)[..., None] - np.arange(largest.shape[2]), 0.0, 1.0)
     return (largest * shares).sum(axis=2)
 
 
-def saturation_levels(sizes: Array, budgets: Array) -> Array:
+def saturation_levels(sizes: Array, budgets: Array, widths: Array | None = None) -> Array:
     """Each channel's ``knee``, at which ``d = min(sizes / knee, 1)`` has the energy ``budget``.
 
-    It is 0 if the budget pays for every sample that is not zero.
+    It is 0 if the budget pays for every sample. A sample stands for ``widths`` equal ones.
     """
-    squares = np.sort(np.ascontiguousarray(sizes), axis=2).astype(float) ** 2
-    left = np.asarray(budgets)[..., None] - np.arange(sizes.shape[2] - 1, -1, -1)
-    # With the largest m samples saturated, the others share what is left of the budget.
-    knees = np.where(left > 0, squares.cumsum(axis=2) / np.maximum(left, 1e-300), np.inf)
-    return np.where(left[..., 0] >= 1, 0.0, np.sqrt(knees.min(axis=2)))
+    if widths is None:
+        squares = np.sort(np.ascontiguousarray(sizes), axis=2).astype(float) ** 2
+        total, saturated = sizes.shape[2], np.arange(sizes.shape[2] - 1, -1, -1)
+    else:
+        rank, total = np.argsort(sizes, axis=2), widths.sum()
+        squares = np.take_along_axis(sizes, rank, axis=2) ** 2 * widths[rank]
+        saturated = total - widths[rank].cumsum(axis=2)
+    # With the largest samples saturated, the others share what is left of the budget.
+    left = np.asarray(budgets)[..., None] - saturated
+    knees = np.full(sizes.shape, np.inf)
+    np.divide(squares.cumsum(axis=2), left, out=knees, where=left > 0)
+    return np.where(budgets >= total, 0.0, np.sqrt(knees.min(axis=2)))
+
+
+def worst_disturbance(response: Array, budgets: Array, ellipsoid: bool = False) -> Array:
+    """For each channel, the ``d`` within its budget that has the largest ``sum h(k) d(k)``."""
+    sizes = np.abs(response).astype(float)
+    if ellipsoid:
+        knees = np.maximum(saturation_levels(sizes, budgets), 1e-300)[:, :, None]
+        return np.sign(response) * np.minimum(sizes, knees) / knees
+    rank = np.argsort(np.argsort(-sizes, axis=2, kind="stable"), axis=2)
+    return np.sign(response) * np.clip(np.asarray(budgets)[..., None] - rank, 0.0, 1.0)
 
 
 def ellipsoidal_sums(response: Array, budgets: Array) -> Array:
     """Each channel's largest ``sum h(k) d(k)`` over ``|d(k)| <= 1``, ``sum d(k)^2 <= budget``."""
-    sizes = np.abs(response).astype(float)
-    knees = np.maximum(saturation_levels(sizes, budgets), 1e-300)[:, :, None]
-    return (sizes * (np.minimum(sizes, knees) / knees)).sum(axis=2)
+    return (response * worst_disturbance(response, budgets, ellipsoid=True)).sum(axis=2)
 
 
-def budgeted_gains(system: Realization, budgets: Array) -> Array:
+def budgeted_gains(system: Realization, budgets: Array, ellipsoid: bool = False) -> Array:
     """Upper bounds on the budgeted gain of every channel of a stable discrete system."""
-    response, omitted = settled_response(system)
-    # No omitted sample exceeds the sum of them all, nor the state's energy at the cut.
-    highest = np.minimum(omitted, _tail_height(system, response.shape[2])[:, None])
-    head = largest_sums(response, budgets)
-    # Omitted samples add no more than their sum, and nothing if they are all small enough.
-    taken = np.minimum(np.ceil(budgets), response.shape[2] + 1.0)
-    smallest = largest_sums(response, taken) - largest_sums(response, np.maximum(taken - 1, 1e-9))
-    added = np.maximum(highest - smallest, 0.0) * np.minimum(budgets, 1e300)
-    return (head + np.minimum(omitted, added)) * ROUND_UP
+    budgets = np.broadcast_to(budgets, system.shape)
+    # A slow response is cut early if its tail is too flat to matter.
+    for entries in (100_000, 2_000_000, 20_000_000):
+        response, added = settled_response(system, 1e-9, entries)
+        head = (ellipsoidal_sums if ellipsoid else largest_sums)(response, budgets)
+        allowed = _TOL * head.sum(axis=1) + 1e-13 * head.max()
+        if np.any(added.sum(axis=1) > allowed):
+            energy = np.minimum(added, _tail_energy(system, response.shape[2])[:, None])
+            added = np.fmin(added, _flat_tail(response, budgets, energy, ellipsoid))
+        settled = response.size + added.size <= entries
+        if settled or np.all((added * np.isfinite(budgets)).sum(axis=1) <= allowed):
+            break
+    return (head + added) * ROUND_UP
 
 
-def _tail_height(system: Realization, start: int) -> Array:
+def _flat_tail(response: Array, budgets: Array, energy: Array, ellipsoid: bool) -> Array:
+    """What samples whose 2-norm is at most ``energy`` can add to the gain; NaN if unknown."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if ellipsoid:
+            # The gain is the least budget z / 2 + sum huber_z(h(k)), reached at the knee z.
+            knees = saturation_levels(np.abs(response), budgets)
+            return np.fmin(np.sqrt(budgets) * energy, energy**2 / (2 * knees))
+        # The gain is the least budget z + sum max(|h(k)| - z, 0), reached at the last sample
+        # that counts. Raising z to ``energy`` hides the tail.
+        largest = np.pad(_largest(response, budgets), ((0, 0), (0, 0), (0, 1)))
+        last = np.minimum(np.ceil(budgets), largest.shape[2]).astype(int) - 1
+        pivots = np.take_along_axis(largest, last[:, :, None], axis=2)[:, :, 0]
+        return budgets * np.maximum(energy - pivots, 0.0)
+
+
+def _tail_energy(system: Realization, start: int) -> Array:
     """The root of each output's energy from sample ``start`` on."""
     s = system.triangular
     if s.order == 0:
         return np.zeros(s.shape[0])
     x = np.linalg.matrix_power(s.A, start - 1) @ s.B
-    return np.linalg.norm(gramian_root(s.A.T, x.T) @ s.C.T, axis=0)
+    try:
+        return np.linalg.norm(gramian_root(s.A.T, x.T) @ s.C.T, axis=0) * (1 + 1e-6)
+    except np.linalg.LinAlgError:  # too close to instability for a Gramian
+        return np.full(s.shape[0], np.inf)

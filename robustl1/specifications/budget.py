@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from robustl1.analysis.budget import budgeted_gains
 from robustl1.specifications.algebra import Gain
+from robustl1.specifications.gains import PeakTerm
 from robustl1.specifications.terms import Loop, Signals, Term, View, grouped
 from robustl1.systems.realization import Array
 
@@ -17,16 +19,24 @@ from robustl1.systems.realization import Array
 class BudgetedGain(Gain):
     """The largest row sum of each channel's sum of its ``budget`` largest absolute samples.
 
-    ``budgets`` has one finite entry a channel of the whole loop. ``shared`` makes a program use
-    the multiplier of Theorem 4.2, one an input, which is conservative. It changes no measurement.
+    ``budgets`` has one positive entry a channel of the whole loop; ``inf`` is the l1 norm. With
+    ``ellipsoid``, they limit the energy of the disturbance. ``shared`` makes a program use the
+    multiplier of Theorem 4.2, one an input, which is conservative. It changes no measurement.
     """
 
-    def __init__(self, budgets: Array, *, shared: bool = False) -> None:
+    def __init__(self, budgets: Array, *, shared: bool = False, ellipsoid: bool = False) -> None:
         super().__init__()
-        self._budgets, self._shared = budgets, shared
+        self._budgets, self._shared, self._ellipsoid = budgets, shared, ellipsoid
 
     def _term(self, signals: Signals) -> Term:
-        return BudgetTerm(**self._channels(signals), budgets=self._budgets, shared=self._shared)
+        if np.isinf(self._budgets).all():
+            return PeakTerm(**self._channels(signals))
+        return BudgetTerm(
+            **self._channels(signals),
+            budgets=self._budgets,
+            shared=self._shared,
+            ellipsoid=self._ellipsoid,
+        )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -34,7 +44,8 @@ class BudgetTerm(Term):
     """The budgeted gain of a time-invariant loop."""
 
     budgets: Array
-    shared: bool
+    shared: bool = False
+    ellipsoid: bool = False
 
     @property
     def conservative(self) -> bool:
@@ -43,24 +54,28 @@ class BudgetTerm(Term):
 
     def measure(self, loop: Loop) -> float:
         """The value over infinite time."""
-        from robustl1.analysis.budget import budgeted_gains
-
         system = loop.select(self.rows, self.cols).system
-        return float(budgeted_gains(system, self.budgets).sum(axis=1).max())
+        return float(budgeted_gains(system, self.budgets, self.ellipsoid).sum(axis=1).max())
 
     def expression(self, view: View) -> Any:
-        """The value over the horizon, by (15) to (21)."""
+        """The value over the horizon, by (15) to (21) or by Ben-Tal and Nemirovski's split."""
         import cvxpy as cp
 
-        outputs, inputs = self.shape
-        copies = outputs if self.conservative and not view.relaxed else 1
-        levels = cp.hstack([cp.Variable(outputs * inputs // copies, nonneg=True)] * copies)
-        above = cp.pos(cp.abs(view.samples()) - grouped(levels, outputs * inputs))
+        (outputs, inputs), samples = self.shape, view.samples()
         counts = np.minimum(self.budgets, view.horizon).ravel()
-        gains = cp.multiply(counts, levels) + cp.sum(above, axis=1)
+        if self.ellipsoid:
+            # The box answers for one part of the response, and the ball for the other.
+            part = cp.Variable(samples.shape)
+            rounded = cp.multiply(np.sqrt(counts), cp.norm(part, 2, axis=1))
+            gains = rounded + cp.sum(cp.abs(samples - part), axis=1)
+        else:
+            copies = outputs if self.conservative and not view.relaxed else 1
+            levels = cp.hstack([cp.Variable(outputs * inputs // copies, nonneg=True)] * copies)
+            above = cp.pos(cp.abs(samples) - grouped(levels, outputs * inputs))
+            gains = cp.multiply(counts, levels) + cp.sum(above, axis=1)
         return cp.max(cp.sum(grouped(gains, outputs), axis=1))
 
     def channel_bound(self, value: float) -> tuple[float, Any]:
-        """The largest sample counts in full, or in part if the budget is below 1."""
-        with np.errstate(divide="ignore"):
-            return np.inf, value / np.minimum(self.budgets, 1.0)
+        """The set holds every disturbance whose sum, or energy, is within 1 and the budget."""
+        covered = np.minimum(self.budgets, 1.0)
+        return (2, value / np.sqrt(covered)) if self.ellipsoid else (np.inf, value / covered)

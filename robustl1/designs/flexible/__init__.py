@@ -1,3 +1,8 @@
-"""Under construction."""
+"""Peak-to-peak design against disturbances that are at their worst for a few samples only."""
 
-__all__: list[str] = []
+from robustl1.analysis.probability import FailureProbability
+from robustl1.designs.flexible.design import FlexibleL1
+from robustl1.designs.flexible.result import FlexibleResult
+from robustl1.designs.flexible.tradeoff import Tradeoff
+
+__all__ = ["FailureProbability", "FlexibleL1", "FlexibleResult", "Tradeoff"]

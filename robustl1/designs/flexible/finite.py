@@ -1,0 +1,134 @@
+"""The published finite program at one budget after another, without building any controller."""
+
+import time
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from robustl1.analysis.budget import largest_sums
+from robustl1.analysis.l1 import ROUND_UP, settled_response
+from robustl1.designs.conic.family import Family
+from robustl1.designs.conic.fixed import absolute_floor
+from robustl1.designs.conic.outcome import ConicOutcome
+from robustl1.designs.conic.refine import Design
+from robustl1.designs.flexible.result import FlexibleResult
+from robustl1.designs.flexible.statement import Statement
+from robustl1.runtime import options
+from robustl1.runtime.search import Search
+from robustl1.solvers.budget_program import BudgetProgram
+from robustl1.solvers.convolution import convolve
+from robustl1.solvers.toeplitz import product_matrix
+from robustl1.systems.realization import Array, Realization
+from robustl1.systems.youla import plain_youla
+
+# How far HiGHS may overstate an optimum, and how much a tail may add to a measured gain.
+_ERROR = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class FinitePoint:
+    """The optimal taps at one budget, and the gains of their loop over infinite time."""
+
+    statement: Statement
+    family: Family
+    budget: Array
+    taps: Array
+    program_value: float
+    lower_bound: float
+    channel_gains: Array
+    l1_norm: float
+    seconds: float
+    tol: float
+
+    @property
+    def gamma(self) -> float:
+        """The budgeted gain."""
+        return float(self.channel_gains.sum(axis=1).max())
+
+    def result(self) -> FlexibleResult:
+        """Build the controller, and verify it on the user's plant."""
+        problem, chosen = self.statement.problem(self.budget), self.statement.chosen
+        search = Search("FlexibleL1", tol=self.tol, time_limit=np.inf, progress=False)
+        search.floor = absolute_floor(problem, self.gamma)
+        search.record(lower=self.lower_bound)
+        outcome = ConicOutcome(
+            "linear program",
+            "highs",
+            scope="order",
+            unclosed="feasible",
+            iterations=1,
+            program_value=self.program_value,
+            taps=chosen.taps,
+            horizon=chosen.horizon,
+            truncated=True,
+        )
+        K = self.family.controller(Realization.fir(self.taps))
+        if (measurement := problem.verify(K)) is not None:
+            values = {problem.objective[0][1]: self.program_value}
+            outcome.keep(Design(K, measurement, taps=self.taps, program=values))
+        fields = self.statement.fields(self.budget, problem, outcome, search)
+        fields["info"] = replace(fields["info"], seconds=self.seconds + search.elapsed)
+        return FlexibleResult(**fields)
+
+
+def is_plain_program(statement: Statement) -> bool:
+    """Whether `FiniteSweep` takes a design: both sizes given, and nothing but the objective."""
+    chosen = statement.chosen
+    further = statement.base.limits or chosen.q_bound or chosen.tap_bounds or statement.ellipsoid
+    return bool(chosen.taps and chosen.horizon and not further and chosen.solver in (None, "highs"))
+
+
+class FiniteSweep:
+    """One linear program, re-solved from its last basis."""
+
+    def __init__(self, statement: Statement) -> None:
+        plant, taps, horizon = statement.base.plant, statement.chosen.taps, statement.chosen.horizon
+        assert taps is not None and horizon is not None
+        options.within_size_limit(
+            f"A program with {taps} taps and a horizon of {horizon}",
+            2.0 * horizon * plant.nz * plant.nw * (taps * plant.ncon * plant.nmeas + 10),
+            "Lower the sizes, or leave them out.",
+        )
+        self._statement, self._family = statement, Family(plain_youla(plant))
+        self._shape, self._horizon = (*self._family.shape, taps), horizon
+        H, U, V = self._family.factors.responses(horizon)
+        self._program = BudgetProgram(H, product_matrix(U, V, taps), shared=statement.shared)
+        youla = self._family.youla
+        self._factors = [settled_response(s, 1e-11, 500_000) for s in (youla.H, youla.U, youla.V)]
+
+    def solve(self, budget: Array, search: Search) -> FinitePoint | None:
+        """The optimum at a budget, or ``None`` if this shortcut cannot vouch for it."""
+        start = time.perf_counter()
+        solved = self._program.solve(budget, search.remaining)
+        if solved is None:
+            return None
+        taps, value = solved[0].reshape(self._shape), solved[1]
+        T, error = self._loop(taps)
+        gains = largest_sums(T, budget)
+        within = largest_sums(T[:, :, : self._horizon], budget).sum(axis=1).max()
+        loose = error.sum(axis=1).max() > _ERROR * gains.sum(axis=1).max()
+        if loose or within > value * (1 + _ERROR):
+            return None
+        conservative = self._statement.shared and len(T) > 1 and np.isfinite(budget).any()
+        return FinitePoint(
+            self._statement,
+            self._family,
+            budget,
+            taps,
+            program_value=value,
+            lower_bound=0.0 if conservative else min(value, within) * (1 - _ERROR),
+            # No disturbance within [-1, 1] makes more of the error than its absolute sum.
+            channel_gains=(gains + error) * ROUND_UP,
+            l1_norm=float((np.abs(T).sum(axis=2) + error).sum(axis=1).max()) * ROUND_UP,
+            seconds=time.perf_counter() - start,
+            tol=search.tol,
+        )
+
+    def _loop(self, taps: Array) -> tuple[Array, Array]:
+        """``H + U Q V`` for the cut factors, and each channel's l1 distance from the true loop."""
+        (H, after_H), (U, after_U), (V, after_V) = self._factors
+        length = max(H.shape[2], U.shape[2] + taps.shape[2] + V.shape[2])
+        T = convolve(U, convolve(taps, V, taps.shape[2] + V.shape[2]), length)
+        T[:, :, : H.shape[2]] += H
+        left, Q, right = (np.abs(M).sum(axis=2) for M in (U, taps, V))
+        return T, after_H + after_U @ Q @ (right + after_V) + left @ Q @ after_V

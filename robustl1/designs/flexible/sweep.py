@@ -1,0 +1,154 @@
+"""Designs at many budgets, in runs that each start warm from their last design."""
+
+import itertools
+import time
+import warnings
+from dataclasses import dataclass, replace
+
+import joblib
+import numpy as np
+
+from robustl1.designs.flexible.finite import FinitePoint, FiniteSweep, is_plain_program
+from robustl1.designs.flexible.result import FlexibleResult, describe_budget
+from robustl1.designs.flexible.statement import Statement
+from robustl1.designs.flexible.tradeoff import Point, Tradeoff
+from robustl1.designs.splitting.track import WarmStart
+from robustl1.errors import RobustL1Warning, SolverError
+from robustl1.results import loop_fields
+from robustl1.runtime.parallel import parallel_map
+from robustl1.runtime.search import Progress, Search, relative_gap
+from robustl1.systems.convert import realize
+from robustl1.systems.realization import Array
+
+# The budgets in one run. It is fixed, so that the designs do not depend on the number of workers.
+_RUN = 16
+
+
+@dataclass(frozen=True)
+class _Run:
+    """Neighbouring budgets for one worker."""
+
+    statement: Statement
+    budgets: list[Array]
+    tol: float
+    progress: bool | None
+    #: By `time.time`, which workers have in common.
+    deadline: float
+    #: The number of budgets that this worker has to solve afterwards.
+    later: int
+
+
+def sweep(
+    statement: Statement,
+    budgets: list[Array],
+    search: Search,
+    progress: bool | None,
+    n_jobs: int | None,
+) -> Tradeoff:
+    """Design at every budget and, for comparison, at an infinite one."""
+    distinct = {b.tobytes(): b for b in (*budgets, np.full(budgets[0].shape, np.inf))}
+    rising = sorted(distinct.values(), key=lambda b: np.minimum(b, 1e300).mean())
+    workers, deadline = joblib.effective_n_jobs(n_jobs), time.time() + search.remaining
+    runs = [
+        _Run(
+            statement,
+            rising[start : start + _RUN],
+            search.tol,
+            progress if workers == 1 else False,
+            deadline,
+            len(rising[start + workers * _RUN :]) // workers,
+        )
+        for start in range(0, len(rising), _RUN)
+    ]
+    points: list[Point] = []
+    with search:
+        for solved, messages, interrupted in parallel_map(_solve_run, runs, n_jobs):
+            points += solved
+            for message in messages:
+                warnings.warn(message, stacklevel=3)
+            if interrupted:
+                raise KeyboardInterrupt
+    if statement.chosen.horizon is None and not statement.shared:
+        points = _made_monotone(points)
+    found = {point.budget.tobytes(): point for point in points}
+    kept = [found[b.tobytes()] for b in budgets if b.tobytes() in found]
+    if not kept:
+        raise SolverError("tradeoff ended before it had a design for any budget. Raise time_limit.")
+    if len(kept) < len(budgets) and not search.stopped:
+        warnings.warn(
+            f"tradeoff ran out of time, and returns {len(kept)} of {len(budgets)} budgets. "
+            "Raise time_limit or n_jobs.",
+            RobustL1Warning,
+            stacklevel=3,
+        )
+    plain = found.get(rising[-1].tobytes())
+    return Tradeoff(kept, plain.gamma if plain else np.nan)
+
+
+def _solve_run(run: _Run) -> tuple[list[Point], list[Warning | str], bool]:
+    """The designs that time allowed, their warnings, and whether Ctrl-C ended the run."""
+    points: list[Point] = []
+    interrupted = False
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", RobustL1Warning)
+        try:
+            _extend(points, run)
+        except KeyboardInterrupt:
+            interrupted = True
+    return points, [w.message for w in caught], interrupted
+
+
+def _extend(points: list[Point], run: _Run) -> None:
+    statement, warm = run.statement, WarmStart()
+    finite = FiniteSweep(statement) if is_plain_program(statement) else None
+    for done, budget in enumerate(run.budgets):
+        remaining, waiting = run.deadline - time.time(), len(run.budgets) - done + run.later
+        if remaining <= 0:
+            return
+        # A design may take more than its share, since most need far less.
+        seconds = remaining * min(1.0, 3 / (waiting + 2))
+        label = f"FlexibleL1 at budget {describe_budget(budget)}"
+        search = Search(label, tol=run.tol, time_limit=seconds, progress=run.progress)
+        try:
+            point = finite.solve(budget, search) if finite else None
+            points.append(point or statement.solve(budget, search, warm))
+        except SolverError:
+            if not search.stopped:
+                raise
+        if search.stopped == "interrupted":
+            raise KeyboardInterrupt
+
+
+def _made_monotone(points: list[Point]) -> list[Point]:
+    """Let a design inherit the controller of a larger budget, where that one does better.
+
+    Searches stop anywhere within their tolerance, so the gain could otherwise fall as the budget
+    rises.
+    """
+    points = list(points)
+    for large, small in itertools.combinations(range(len(points) - 1, -1, -1), 2):
+        own, other = points[small], points[large]
+        if own.gamma > other.gamma and np.all(own.budget <= other.budget):
+            assert not isinstance(own, FinitePoint) and not isinstance(other, FinitePoint)
+            points[small] = _with_controller_of(own, other)
+    return points
+
+
+def _with_controller_of(own: FlexibleResult, other: FlexibleResult) -> FlexibleResult:
+    plant, K, info = own._problem.plant, realize(other.controller), own.info
+    fields = loop_fields(plant, K) | own._rebuilt(plant, K, plant.system.lft(K))
+    gamma = min(fields["specifications"][0].achieved, other.gamma)
+    lower = min(own.lower_bound, gamma)
+    return replace(
+        own,
+        **fields,
+        gamma=gamma,
+        lower_bound=lower,
+        status="optimal" if relative_gap(lower, gamma, info.floor) <= info.tol else own.status,
+        info=replace(
+            info,
+            history=(*info.history, Progress(info.seconds, lower, gamma)),
+            program_value=None,
+            notes=(*info.notes, "The controller is that of a larger budget, which did better."),
+        ),
+    )
