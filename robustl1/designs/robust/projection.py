@@ -11,7 +11,6 @@ import numpy as np
 from robustl1.analysis.l1 import channel_norms
 from robustl1.designs.compression import balanced_model
 from robustl1.designs.robust.model import scaled_plant, settling_time
-from robustl1.designs.splitting.proofs import tapered
 from robustl1.errors import PlantError
 from robustl1.runtime.search import Search
 from robustl1.solvers.certificate import Factors
@@ -96,7 +95,9 @@ class Projector:
         while engine.iterations < _MOST_STEPS:
             search.checkpoint()
             now = engine.run(max(10, engine.iterations // 5))
-            G = tapered(now.G.reshape(window.channels), length // 2, length)
+            # Faded out, so that projection changes G mostly where it has room to change
+            fade = np.sin(np.pi * np.minimum(0.5, 1 - np.arange(length) / length)) ** 2
+            G = now.G.reshape(window.channels) * fade
             # The window hides tails, so it is too short if its verdict does not hold outside it.
             if now.lower >= 1:
                 bound = unit * own.bound(G)
