@@ -6,11 +6,12 @@ import numpy as np
 
 from robustl1.designs.conic.conflict import at_fault, conflict_error, stretched
 from robustl1.designs.conic.family import Family
-from robustl1.designs.conic.model import Layout
+from robustl1.designs.conic.model import Layout, program_entries
 from robustl1.designs.conic.outcome import ConicOutcome
 from robustl1.designs.conic.program import Goal
 from robustl1.designs.conic.refine import Design, Refinement
 from robustl1.errors import InfeasibleError, SolverError
+from robustl1.runtime import options
 from robustl1.runtime.search import Search
 from robustl1.specifications.problem import Problem
 
@@ -93,6 +94,10 @@ def solve_horizon(
 ) -> None:
     """Choose the taps for a given horizon: more of them, until the true objective suffers."""
     assert layout.horizon is not None
+    widest = replace(layout, taps=layout.horizon)
+    entries = program_entries(family, problem.terms, widest, layout.horizon)
+    remedy = "Lower horizon, or pass taps as well."
+    options.within_size_limit(f"A program with horizon={layout.horizon}", entries, remedy)
     sizes = sorted({max(1, round(layout.horizon * share / 8)) for share in (1, 2, 3, 4, 5, 6, 8)})
     best, failure = (True, np.inf), None
     for taps in sizes:

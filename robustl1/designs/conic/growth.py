@@ -9,7 +9,7 @@ from robustl1.designs.conic.fixed import absolute_floor, central_design
 from robustl1.designs.conic.head import Cut
 from robustl1.designs.conic.model import Layout, program_entries
 from robustl1.designs.conic.outcome import ConicOutcome
-from robustl1.designs.conic.program import Goal
+from robustl1.designs.conic.program import Goal, drop_refuted_bound
 from robustl1.designs.conic.refine import AUTOMATIC_ENTRIES, Design, Refinement
 from robustl1.designs.conic.relaxation import lower_bound
 from robustl1.errors import InfeasibleError, SolverError
@@ -134,7 +134,8 @@ class Growth:
             if bound and (behind or not design):
                 length = length * 3 // 2 if length > 2 * taps else 2 * taps + 8
                 length = length if self._fits(length, length) else length * 3 // 4
-                search.record(lower=min(lower_bound(self.guide, length, self.cuts), upper))
+                search.record(lower=lower_bound(self.guide, length, self.cuts))
+                drop_refuted_bound(search)
                 rises.append(search.lower - lower)
                 self._seconds["bound"] = search.elapsed - began
             elif design:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from robustl1.analysis.induced import dual_exponent
+from robustl1.analysis.induced import decayed_response, dual_exponent
 from robustl1.designs.conic.grid import bound_norms
 from robustl1.designs.conic.program import Model
 from robustl1.designs.conic.refine import Refinement
@@ -22,7 +22,7 @@ from robustl1.specifications.hinf import HinfTerm
 from robustl1.specifications.terms import Term
 from robustl1.systems.realization import Array
 
-_MOST_FREQUENCIES = 12
+_MOST_FREQUENCIES, _MOST_MEANS = 12, 64
 
 
 class Cut(NamedTuple):
@@ -135,6 +135,9 @@ class HeadModel(Model):
         if np.isin(self._channels(term), self.paid[1]).any():
             for k in np.argsort(-masses)[: min(_MOST_FREQUENCIES, active.sum())]:
                 self._bound_at(term, unit, level, blocks[k], frequencies[k])
+        if term.band and term.stable and term.left.order + term.right.order == 0:
+            for block in np.unique(blocks[active]):
+                self._bound_means(term, unit, level, block)
         if term.band is None and term.stable:
             for block in np.unique(blocks[active]):
                 chosen = active & (blocks == block)
@@ -145,19 +148,55 @@ class HeadModel(Model):
 
     def _bound_at(self, term: HinfTerm, unit: float, level: Any, block: int, w: float) -> None:
         """At one frequency, the tail changes a channel by no more than its absolute sum."""
+        target = term.target.evaluate(np.exp(1j * w))[0]
+        phases = np.exp(-1j * w * np.arange(self.horizon))
+        self._bound_sum(term, unit, level, block, w, target, phases, {1: 1.0})
+
+    def _bound_means(self, term: HinfTerm, unit: float, level: Any, block: int) -> None:
+        """Bound means of the error under raised cosines that lie within the band.
+
+        Unlike single frequencies, they hardly depend on the tail.
+        """
+        assert term.band is not None
+        width = 2 * np.pi / self.horizon
+        # The response is symmetric about 0 and pi, so a band goes on beyond those.
+        low = term.band[0] + width * (term.band[0] > 0)
+        high = term.band[1] - width * (term.band[1] < np.pi)
+        target = decayed_response(term.target, 1e-12)[0]
+        count = min(int(np.ceil(2 * (high - low) / width)) + 1, _MOST_MEANS) if high >= low else 0
+        k = np.arange(max(self.horizon, target.shape[2]))
+        x = k * width / np.pi
+        window = np.sinc(x) + (np.sinc(x - 1) + np.sinc(x + 1)) / 2
+        # Norms of sinc(x) / (1 - x^2) from x = 2 on, which is from the horizon on
+        reach = {1: 0.027, 2: 0.014 * np.sqrt(self.horizon)}
+        for w in np.linspace(low, high, count):
+            phases = window * np.exp(-1j * w * k)
+            mean = target @ phases[: target.shape[2]]
+            self._bound_sum(term, unit, level, block, w, mean, phases[: self.horizon], reach)
+
+    def _bound_sum(
+        self,
+        term: HinfTerm,
+        unit: float,
+        level: Any,
+        block: int,
+        w: float,
+        target: Array,
+        phases: Array,
+        reach: dict[int, float],
+    ) -> None:
+        """Bound the error of a weighted sum of samples, whose tail adds up to ``reach`` a norm."""
         import cvxpy as cp
 
         rows, cols = term.blocks[block]
-        target, left, right = (
-            s.evaluate(np.exp(1j * w))[0] for s in (term.target, term.left, term.right)
-        )
+        left, right = (weight.evaluate(np.exp(1j * w))[0] for weight in (term.left, term.right))
         target, weights = target[rows, cols] / unit, -np.kron(left[rows], right[:, cols].T)
         change = cp.Variable((weights.shape[1], 2))
-        phases = w * np.arange(self.horizon)
-        T = self.samples(term, unit) @ np.stack([np.cos(phases), -np.sin(phases)], axis=1) + change
+        T = self.samples(term, unit) @ np.stack([phases.real, phases.imag], axis=1) + change
         real = target.real.ravel() + weights.real @ T[:, 0] - weights.imag @ T[:, 1]
         imaginary = target.imag.ravel() + weights.imag @ T[:, 0] + weights.real @ T[:, 1]
-        self.constraints.append(cp.SOC(self.tail(term, unit, 1), change, axis=1))
+        for p, factor in reach.items():
+            self.constraints.append(cp.SOC(factor * self.tail(term, unit, p), change, axis=1))
         self.constraints += bound_norms(real[None], imaginary[None], target.shape, level)
 
     def _bound_energy(self, term: HinfTerm, unit: float, level: Any, block: int, v: Array) -> None:

@@ -4,6 +4,7 @@ import warnings
 from dataclasses import dataclass
 from typing import Any
 
+from robustl1.designs.conic.program import drop_refuted_bound
 from robustl1.designs.conic.refine import Design, Refinement
 from robustl1.designs.outcome import Outcome
 from robustl1.errors import RobustL1Warning, SolverError
@@ -51,6 +52,7 @@ class ConicOutcome(Outcome):
             )
         measurement = Measurement(problem, self.measurement.values)
         search.record(upper=measurement.objective)
+        drop_refuted_bound(search)
         if exceeded := measurement.exceeded:
             listed = "; ".join(
                 f"{c.name} is {total(c.terms, measurement.values):.6g} against {c.bound:g}"

@@ -16,8 +16,8 @@ from robustl1.specifications.algebra import Limit
 from robustl1.specifications.problem import Problem, Values, total
 from robustl1.specifications.terms import Term, Terms
 
-# How far the optimum that a solver reports may lie above the true one, relative to its unit.
-_SOLVER_ERROR = {"optimal": 1e-6, "inaccurate": 5e-4}
+#: How far the optimum that a solver reports may lie above the true one, relative to its unit.
+SOLVER_ERROR = {"optimal": 1e-6, "inaccurate": 5e-4}
 
 
 class Model(ABC):
@@ -157,28 +157,42 @@ def solve_goal(
         room = objective - 1 if limit in goal.elastic else -margins.get(limit, 0.0)
         limits[limit] = weighted(limit.terms, limit.scale) <= limit.bound / limit.scale + room
     program = cp.Problem(cp.Minimize(objective), [*limits.values(), *model.constraints])
-    used, outcome = _solve(program, solver, search)
-    if outcome == "time_limit" and search.remaining < 0.1 * search.time_limit:
-        raise OutOfTime
+    used, outcome = solve_checked(program, solver, search)
     if outcome == "infeasible":
         return None
-    if outcome not in _SOLVER_ERROR:
-        raise SolverError(
-            f'solver="{used}" did not converge on this program, which is probably badly scaled. '
-            "Try another solver or smaller sizes."
-        )
     prices = {limit: max(float(c.dual_value), 0.0) for limit, c in limits.items()}
     cost = sum(prices[c] * margins.get(c, 0.0) for c in limits if c not in goal.elastic)
     value = float(program.value)
     return Solution(
         solver=used,
         value=unit * (value - cost),
-        error=unit * _SOLVER_ERROR[outcome] * (max(abs(value), 0.1) + sum(prices.values())),
+        error=unit * SOLVER_ERROR[outcome] * (max(abs(value), 0.1) + sum(prices.values())),
         margin_cost=unit * cost,
         values={term: units[term] * float(terms[term].value) for term in terms},
         prices=prices,
         unit=unit,
     )
+
+
+def drop_refuted_bound(search: Search) -> None:
+    """Forget a lower bound that a verified design has beaten, which shows a solver's failure."""
+    if search.lower > search.upper * (1 + 1e-6) + search.floor:
+        search.lower = 0.0
+        search.history = [step._replace(lower_bound=0.0) for step in search.history]
+
+
+def solve_checked(program: Any, solver: str | None, search: Search) -> tuple[str, str]:
+    """Solve a cvxpy problem; return the solver, and "infeasible" or a key of `SOLVER_ERROR`."""
+    search.checkpoint()
+    used, outcome = _solve(program, solver, search)
+    if outcome == "time_limit" and search.remaining < 0.1 * search.time_limit:
+        raise OutOfTime
+    if outcome != "infeasible" and outcome not in SOLVER_ERROR:
+        raise SolverError(
+            f'solver="{used}" did not converge on this program, which is probably badly scaled. '
+            "Try another solver or smaller sizes."
+        )
+    return used, outcome
 
 
 def _solve(program: Any, solver: str | None, search: Search) -> tuple[str, str]:

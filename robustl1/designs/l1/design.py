@@ -9,11 +9,14 @@ from numpy.typing import ArrayLike
 from robustl1.designs.conic.route import check_program_options
 from robustl1.designs.reduction.specified import SpecifiedReducible
 from robustl1.designs.routing import solve_problem
-from robustl1.results import Info
+from robustl1.results import Info, Plotter
 from robustl1.runtime.search import Search
 from robustl1.specifications.algebra import Constraint, Objective
 from robustl1.specifications.gains import PeakTerm
+from robustl1.specifications.pictures import specification_plots
 from robustl1.specifications.problem import check_problem
+from robustl1.specifications.terms import Loop
+from robustl1.systems.convert import realize
 from robustl1.systems.generalized import Partition
 from robustl1.systems.plant import check_plant
 
@@ -21,6 +24,8 @@ from robustl1.systems.plant import check_plant
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class L1Result(SpecifiedReducible):
     """The result of `L1Design`. It is a `Result` that can also `reduce` its controller.
+
+    ``plot("specifications")`` shows each gain over time or frequency, beside its limit.
 
     Attributes
     ----------
@@ -45,6 +50,11 @@ class L1Result(SpecifiedReducible):
             return "weighted sum of gains"
         whole = term.shape == (self.closed_loop.noutputs, self.closed_loop.ninputs)
         return "peak-to-peak gain" if type(term) is PeakTerm and whole else term.name
+
+    def _plots(self) -> dict[str, Plotter]:
+        return super()._plots() | specification_plots(
+            self._problem, Loop(realize(self.closed_loop))
+        )
 
 
 class L1Design:

@@ -138,6 +138,13 @@ class PurifiedOutputLaw:
         search = Search("PurifiedOutputLaw", tol=tol, time_limit=time_limit, progress=progress)
         method = options.choice("method", method, [None, "exchange", "sdp"]) or "exchange"
         solver = check_solver(solver)
+        plant = self._problem.plant
+        unknowns = float(plant.ncon * plant.nmeas * self._order)
+        options.within_size_limit(
+            f"A law of order {self._order} and settling_time {self._settling}",
+            unknowns**2 * (1 + self._settling),
+            "Lower them.",
+        )
         layout = Layout(
             taps=self._order,
             horizon=self._check_horizon(horizon),

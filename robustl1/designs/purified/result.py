@@ -6,8 +6,11 @@ from typing import Any, ClassVar
 import control as ct
 import numpy as np
 
+from robustl1.results import Plotter
+from robustl1.specifications.pictures import specification_plots
 from robustl1.specifications.problem import Problem
 from robustl1.specifications.table import SpecifiedResult
+from robustl1.specifications.terms import Loop
 from robustl1.systems.convert import realize
 from robustl1.systems.realization import Array, Realization
 
@@ -18,7 +21,8 @@ class PurifiedResult(SpecifiedResult):
 
     ``controller`` is the whole controller from ``y`` to ``u`` once it has settled, pre-feedback
     included, and ``closed_loop`` is its loop. ``gamma`` and ``specifications`` include any
-    time-varying start.
+    time-varying start. ``plot()`` shows each specification over time or frequency, and
+    ``plot("frequency_gains", ax=ax)`` lays the `HinfGain` curves of several laws on one axis.
 
     Attributes
     ----------
@@ -61,14 +65,22 @@ class PurifiedResult(SpecifiedResult):
         """
         if not self._first_controllers:
             return self.controller
-        return stepped_system([*self._first_controllers, realize(self.controller)], self.controller)
+        return _stepped_system(
+            [*self._first_controllers, realize(self.controller)], self.controller
+        )
+
+    def _plots(self) -> dict[str, Plotter]:
+        loop = Loop(realize(self.closed_loop), self._start)
+        before = Loop(self._problem.plant.system.lft(self._stabilizer))
+        label = f"order {self.taps.shape[2]}"
+        return specification_plots(self._problem, loop, before, label) | super()._plots()
 
     def _details(self) -> list[tuple[str, str]]:
         settling = f", settled after {len(self.early_taps)} samples" * bool(len(self.early_taps))
         return [("law", f"order {self.taps.shape[2]}{settling}")]
 
 
-def stepped_system(steps: list[Realization], like: ct.StateSpace) -> ct.NonlinearIOSystem:
+def _stepped_system(steps: list[Realization], like: ct.StateSpace) -> ct.NonlinearIOSystem:
     """The system that follows one realization a sample, and then keeps to the last."""
     last = len(steps) - 1
 
