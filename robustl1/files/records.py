@@ -7,13 +7,15 @@ new meaning needs a new `VERSION`, and the old reader stays.
 
 import contextlib
 import dataclasses
+import inspect
 import json
+from functools import cached_property
 from typing import Any
 
 import control as ct
 import numpy as np
 
-from robustl1.errors import PlantError
+from robustl1.errors import RobustL1Error
 from robustl1.files import assembly, values
 from robustl1.files.errors import FileError
 from robustl1.files.saved import SavedInfo, SavedResult
@@ -153,11 +155,16 @@ def _read_scalars(struct: Struct, kinds: dict[str, type]) -> Struct:
 
 
 def _extra_fields(owner: Any, fixed: list[str], name: str) -> Struct:
-    """The fields beyond the ``fixed`` ones, as far as a MAT-file can hold them."""
+    """The fields and properties beyond the ``fixed`` ones, as far as a MAT-file can hold them."""
     extras, types, omitted = {}, {}, list(getattr(owner, "_omitted", ()))
-    for key, value in (values.public_fields(owner) | getattr(owner, "_extras", {})).items():
+    properties = inspect.getmembers(
+        type(owner), lambda m: isinstance(m, property | cached_property)
+    )
+    keys = [*values.public_fields(owner), *dict(properties), *getattr(owner, "_extras", ())]
+    for key in filter(values.is_name, keys):
         if key not in fixed:
-            with contextlib.suppress(values.NotStorable, PlantError):
+            with contextlib.suppress(values.NotStorable, RobustL1Error):
+                value = getattr(owner, key)
                 extras[key], types[key] = values.store(value, f"{name}.{key}", to_record)
             if key not in extras:
                 omitted.append(key)
@@ -175,14 +182,13 @@ def _with_extras(cls: type, fields: Struct, struct: Struct, where: str) -> Any:
 
 
 def _result_fields(result: Result, name: str) -> Struct:
-    info, rows = result.info, result._details()
+    info, rows = result.info, result._summary()
     return {
         **{key: to_record(getattr(result, key), f"{name}.{key}") for key in _SYSTEMS},
         **_scalar_fields(result, _RESULT),
         "gap": float(result.gap),
         "design": result._title,
-        "objective": result._objective,
-        "details": values.cell([text for row in rows for text in row], rows=len(rows)),
+        "summary": values.cell([text for row in rows for text in row], rows=len(rows)),
         "appendix": repr(result).removeprefix(Result.__repr__(result)),
         "info": {
             **_scalar_fields(info, _INFO),
@@ -190,7 +196,7 @@ def _result_fields(result: Result, name: str) -> Struct:
             "notes": _texts(info.notes),
             **_extra_fields(info, [*_INFO, "history", "notes"], f"{name}.info"),
         },
-        **_extra_fields(result, [*_SYSTEMS, *_RESULT, "info"], name),
+        **_extra_fields(result, [*_SYSTEMS, *_RESULT, "gap", "info"], name),
     }
 
 
@@ -206,8 +212,7 @@ def _read_result(struct: Struct, where: str) -> Result:
         **_read_scalars(struct, _RESULT),
         "info": _with_extras(SavedInfo, info, stored, where),
         "_title": values.text(struct["design"]),
-        "_objective": values.text(struct["objective"]),
-        "_rows": tuple(tuple(map(values.text, row)) for row in struct["details"]),
+        "_rows": tuple(tuple(map(values.text, row)) for row in struct["summary"]),
         "_appendix": values.text(struct["appendix"]),
     }
     return _with_extras(SavedResult, fields, struct, where)

@@ -41,12 +41,11 @@ class SavedResult(Extended, Result):
     """A `Result` with the summary and the extra fields of the design that made it."""
 
     _title: str  # type: ignore[misc]
-    _objective: str  # type: ignore[misc]
     _rows: tuple[tuple[str, str], ...]
     #: What the design printed below its summary, such as a table of specifications.
     _appendix: str
 
-    def _details(self) -> list[tuple[str, str]]:
+    def _summary(self) -> list[tuple[str, str]]:
         return list(self._rows)
 
     def __repr__(self) -> str:

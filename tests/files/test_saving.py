@@ -74,6 +74,10 @@ class RicherResult(rl.Result):
     rule: Any
     _private: int = 0
 
+    @property
+    def margin(self):
+        return 1 / self.gamma
+
     def _details(self):
         return [("scalings", "two of them"), ("remark", "")]
 
@@ -134,7 +138,7 @@ def assert_same_result(loaded, original):
     assert isinstance(loaded, rl.Result) and repr(loaded) == repr(original)
     for name in ("controller", "closed_loop", "plant", "Q"):
         assert_same_system(getattr(loaded, name), getattr(original, name))
-    for name in ("gamma", "lower_bound", "gap", "bound_scope", "status"):
+    for name in ("gamma", "lower_bound", "gap", "bound_scope", "status", "margin"):
         assert getattr(loaded, name) == getattr(original, name)
     for name in asdict(original.info):
         assert repr(getattr(loaded.info, name)) == repr(getattr(original.info, name))
