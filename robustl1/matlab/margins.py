@@ -1,7 +1,7 @@
 """Gain and phase margins.
 
 python-control finds the crossings of a discrete loop as roots of polynomials, and can be wrong by
-10% at order five. Here they are bracketed on the frequency response and refined.
+several percent at order five. Here they are bracketed on the frequency response and refined.
 """
 
 import math

@@ -6,8 +6,13 @@ from typing import Any
 
 import numpy as np
 
-import robustl1
 from robustl1.designs import hinf
+from robustl1.designs.equalized import EqualizedDesign
+from robustl1.designs.flexible import FlexibleL1
+from robustl1.designs.hard_soft import HardSoftRandomized
+from robustl1.designs.l1 import L1Design
+from robustl1.designs.purified import PurifiedOutputLaw
+from robustl1.designs.robust import RobustL1BB
 from robustl1.errors import OptionError
 from robustl1.results import Result
 from robustl1.systems.convert import real_array
@@ -36,10 +41,10 @@ def _options(solve: Callable[..., Result], opts: Any, keywords: Mapping[str, Any
 
 
 def _design(
-    name: str, plant: tuple[Any, Any, Any], problem: dict[str, Any], opts: Any, keywords: Any
+    cls: type, plant: tuple[Any, Any, Any], problem: dict[str, Any], opts: Any, keywords: Any
 ) -> Result:
     P, nmeas, ncon = plant
-    design = getattr(robustl1, name)(P, **_given({"nmeas": nmeas, "ncon": ncon}), **problem)
+    design = cls(P, **_given({"nmeas": nmeas, "ncon": ncon}), **problem)
     return design.solve(**_options(design.solve, opts, keywords))
 
 
@@ -90,7 +95,7 @@ def l1syn(
     problem = _given({"minimize": minimize, "subject_to": subject_to, "dt": dt})
     sizes = {"taps": taps, "horizon": horizon, "q_bound": q_bound}
     keywords = {"tol": tol, "time_limit": time_limit, "solver": solver, **sizes}
-    return _design("L1Design", (P, nmeas, ncon), problem, opts, keywords)
+    return _design(L1Design, (P, nmeas, ncon), problem, opts, keywords)
 
 
 def l1mixsyn(
@@ -135,6 +140,7 @@ def flexiblesyn(
     budget: Any,
     opts: Options = None,
     *,
+    ellipsoid: bool = False,
     subject_to: Any = (),
     dt: float | None = None,
     tol: float | None = None,
@@ -146,7 +152,7 @@ def flexiblesyn(
     ----------
     P, nmeas, ncon, opts, dt, tol, time_limit
         As for `l1syn`.
-    budget, subject_to
+    budget, ellipsoid, subject_to
         As for `robustl1.FlexibleL1`.
 
     Returns
@@ -160,9 +166,13 @@ def flexiblesyn(
     >>> 53.6 < gamma < 54.2
     True
     """
-    problem = {"budget": budget, **_given({"subject_to": subject_to, "dt": dt})}
+    problem = {
+        "budget": budget,
+        "ellipsoid": ellipsoid,
+        **_given({"subject_to": subject_to, "dt": dt}),
+    }
     keywords = {"tol": tol, "time_limit": time_limit}
-    return _design("FlexibleL1", (P, nmeas, ncon), problem, opts, keywords)
+    return _design(FlexibleL1, (P, nmeas, ncon), problem, opts, keywords)
 
 
 def robustl1syn(
@@ -198,7 +208,7 @@ def robustl1syn(
     """
     problem = {"blocks": blocks, **_given({"dt": dt})}
     keywords = {"tol": tol, "time_limit": time_limit}
-    return _design("RobustL1BB", (P, nmeas, ncon), problem, opts, keywords)
+    return _design(RobustL1BB, (P, nmeas, ncon), problem, opts, keywords)
 
 
 def equalizedsyn(
@@ -236,7 +246,7 @@ def equalizedsyn(
     """
     problem = {"order": order, **_given({"dt": dt})}
     keywords = {"tol": tol, "time_limit": time_limit}
-    return _design("EqualizedDesign", (P, nmeas, ncon), problem, opts, keywords)
+    return _design(EqualizedDesign, (P, nmeas, ncon), problem, opts, keywords)
 
 
 def purifiedsyn(
@@ -278,7 +288,7 @@ def purifiedsyn(
     law = {"settling_time": settling_time, "prefeedback": prefeedback, "dt": dt}
     problem = {"order": order, **_given(specifications | law)}
     keywords = {"tol": tol, "time_limit": time_limit}
-    return _design("PurifiedOutputLaw", (P, nmeas, ncon), problem, opts, keywords)
+    return _design(PurifiedOutputLaw, (P, nmeas, ncon), problem, opts, keywords)
 
 
 def hardsoftsyn(
@@ -319,7 +329,7 @@ def hardsoftsyn(
     """
     problem = {"blocks": blocks, **_given({"gamma": gamma, "scalings": scalings, "cost": cost})}
     keywords = {"seed": seed, "time_limit": time_limit}
-    return _design("HardSoftRandomized", (P, nmeas, ncon), problem, opts, keywords)
+    return _design(HardSoftRandomized, (P, nmeas, ncon), problem, opts, keywords)
 
 
 def hinfsyn(
