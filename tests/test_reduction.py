@@ -217,6 +217,7 @@ def test_a_bound_for_a_family_never_exceeds_gamma():
     small = replace(result, lower_bound=result.gamma, bound_scope="order").reduce(order=3)
     assert small.lower_bound == small.gamma < result.gamma
     assert "outside the scope" in repr(small)
+    assert small.status == "feasible"
 
 
 def test_time_limit_and_interrupt_return_a_verified_controller(third_order, monkeypatch):

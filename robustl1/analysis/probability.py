@@ -47,9 +47,11 @@ class FailureProbability:
     bound : ndarray
         The exact binomial bound, which holds for every symmetric distribution within
         ``[-1, 1]``. It is doubled for two signs, and summed over the instants of a peak. It is
-        NaN for other distributions, and ``notes`` says why.
+        NaN for other distributions, and ``notes`` says why. For an ellipsoidal design it is
+        ``exp(-budget / 2)`` for each sign and instant.
     stirling_bound : ndarray
         The same with Stirling's formula for the binomial terms, as Cadotte et al. print it.
+        NaN for an ellipsoidal design.
     levels : ndarray
         The level of each channel.
     event : {"one_sided", "two_sided", "peak"}

@@ -141,7 +141,7 @@ class ReducibleResult(Result):
             horizon=None,
             notes=tuple(notes),
         )
-        closed = relative_gap(lower, gamma, info.floor) <= info.tol
+        closed = lower == self.lower_bound and relative_gap(lower, gamma, info.floor) <= info.tol
         return replace(
             self,
             **loop_fields(plant, K),

@@ -20,6 +20,8 @@ Measure = Callable[[Realization, Realization], float]
 # Multiplications for tuning at one order, and for a whole search.
 _ORDER_WORK = 6e9
 _SEARCH_WORK = 3e10
+# Multiplications a second, to guess whether a first measurement would end in time.
+_WORK_RATE = 1e10
 _ROUND = 40
 # A truncation that costs this many times the original may have lost what matters.
 _POOR = 1.5
@@ -154,7 +156,7 @@ class Reducer:
                 return cost, pulled
         return math.inf, K
 
-    def _accept(self, K: Realization, target: float) -> float:
+    def _accept(self, K: Realization, target: float, *, overtime: bool = False) -> float:
         """Measure a controller on the user's plant, and keep it if it meets ``target``."""
         try:
             actual = _fed_back(K, -self._D22)
@@ -163,11 +165,13 @@ class Reducer:
         loop = self._plant.close(actual)
         if loop is None:
             return math.inf
+        work = min(20 / (1 - loop.radius) * loop.D.size * (100 + 3 * loop.order), _SEARCH_WORK)
+        if not overtime:
+            self._search.checkpoint(max(self._measuring, work / _WORK_RATE))
         started = self._search.elapsed
         gamma = self._measure(actual, loop)
         self._measuring = self._search.elapsed - started
-        samples = 20 / (1 - loop.radius) * loop.D.size
-        self._tuner.work += min(samples * (100 + 3 * loop.order), _SEARCH_WORK)
+        self._tuner.work += work
         if gamma <= target and gamma < math.inf:
             self.best, self.loop, self.gamma = actual, loop, gamma
             self._forms = balance_in_loop(self._weighted, K) if K.order else []
@@ -201,7 +205,6 @@ class Reducer:
         for value, tuned in self._descent(cost, K, aim, _ORDER_WORK):
             self._remember(K.order, value, tuned)
             if value <= aim:
-                self._search.checkpoint(self._measuring)
                 gamma = self._accept(tuned, target)
                 if gamma <= target:
                     return True
@@ -217,7 +220,7 @@ class Reducer:
         finally:  # also when the time is up
             # An estimate can miss a limit that the measurement finds broken, so go back if so.
             for i in dict.fromkeys([len(path) - 1, len(path) // 2, 0] if path else []):
-                if (gamma := self._accept(path[i], rival)) < math.inf:
+                if (gamma := self._accept(path[i], rival, overtime=True)) < math.inf:
                     break
         return min(gamma, rival)
 
