@@ -66,45 +66,56 @@ def ellipsoidal_sums(response: Array, budgets: Array) -> Array:
     return (response * worst_disturbance(response, budgets, ellipsoid=True)).sum(axis=2)
 
 
-def budgeted_gains(system: Realization, budgets: Array, ellipsoid: bool = False) -> Array:
-    """Upper bounds on the budgeted gain of every channel of a stable discrete system."""
+def budgeted_gains(
+    system: Realization, budgets: Array, ellipsoid: bool = False
+) -> tuple[Array, Array]:
+    """Upper bounds on each channel's budgeted gain and l1 norm, for a stable discrete system."""
     budgets = np.broadcast_to(budgets, system.shape)
     # A slow response is cut early if its tail is too flat to matter.
     for entries in (100_000, 2_000_000, 20_000_000):
         response, added = settled_response(system, 1e-9, entries)
+        norms = np.abs(response).sum(axis=2) + added
         head = (ellipsoidal_sums if ellipsoid else largest_sums)(response, budgets)
         allowed = _TOL * head.sum(axis=1) + 1e-13 * head.max()
         if np.any(added.sum(axis=1) > allowed):
-            energy = np.minimum(added, _tail_energy(system, response.shape[2])[:, None])
-            added = np.fmin(added, _flat_tail(response, budgets, energy, ellipsoid))
+            energy, height = _tail_sizes(system, response.shape[2])
+            size = np.minimum(added, (energy if ellipsoid else height)[:, None])
+            added = np.fmin(added, _flat_tail(response, budgets, size, ellipsoid))
         settled = response.size + added.size <= entries
         if settled or np.all((added * np.isfinite(budgets)).sum(axis=1) <= allowed):
             break
-    return (head + added) * ROUND_UP
+    return np.minimum((head + added) * ROUND_UP, norms), norms
 
 
-def _flat_tail(response: Array, budgets: Array, energy: Array, ellipsoid: bool) -> Array:
-    """What samples whose 2-norm is at most ``energy`` can add to the gain; NaN if unknown."""
+def _flat_tail(response: Array, budgets: Array, size: Array, ellipsoid: bool) -> Array:
+    """What further samples can add to the gain; NaN if unknown.
+
+    ``size`` bounds their 2-norm for the ellipsoid, and otherwise the largest of them.
+    """
     with np.errstate(divide="ignore", invalid="ignore"):
         if ellipsoid:
             # The gain is the least budget z / 2 + sum huber_z(h(k)), reached at the knee z.
             knees = saturation_levels(np.abs(response), budgets)
-            return np.fmin(np.sqrt(budgets) * energy, energy**2 / (2 * knees))
+            return np.fmin(np.sqrt(budgets) * size, size**2 / (2 * knees))
         # The gain is the least budget z + sum max(|h(k)| - z, 0), reached at the last sample
-        # that counts. Raising z to ``energy`` hides the tail.
+        # that counts. Raising z to ``size`` hides the tail.
         largest = np.pad(_largest(response, budgets), ((0, 0), (0, 0), (0, 1)))
         last = np.minimum(np.ceil(budgets), largest.shape[2]).astype(int) - 1
         pivots = np.take_along_axis(largest, last[:, :, None], axis=2)[:, :, 0]
-        return budgets * np.maximum(energy - pivots, 0.0)
+        return budgets * np.maximum(size - pivots, 0.0)
 
 
-def _tail_energy(system: Realization, start: int) -> Array:
-    """The root of each output's energy from sample ``start`` on."""
+def _tail_sizes(system: Realization, start: int) -> tuple[Array, Array]:
+    """Bounds on each output's 2-norm and largest sample, from sample ``start`` on."""
     s = system.triangular
-    if s.order == 0:
-        return np.zeros(s.shape[0])
     x = np.linalg.matrix_power(s.A, start - 1) @ s.B
     try:
-        return np.linalg.norm(gramian_root(s.A.T, x.T) @ s.C.T, axis=0) * (1 + 1e-6)
+        root = gramian_root(s.A.T, x.T)
     except np.linalg.LinAlgError:  # too close to instability for a Gramian
-        return np.full(s.shape[0], np.inf)
+        return np.full(len(s.C), np.inf), np.full(len(s.C), np.inf)
+    energy, falls, pairs = (
+        np.linalg.norm(root @ C.T, axis=0) * (1 + 1e-8)
+        for C in (s.C, s.C - s.C @ s.A, s.C + s.C @ s.A)
+    )
+    # h(k)^2 is the sum of (h(j) - h(j + 1)) (h(j) + h(j + 1)) over j >= k.
+    return energy, np.minimum(energy, np.sqrt(falls * pairs))

@@ -41,7 +41,7 @@ class BudgetedGain(Gain):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class BudgetTerm(Term):
-    """The budgeted gain of a time-invariant loop."""
+    """The budgeted gain of a whole time-invariant loop."""
 
     budgets: Array
     shared: bool = False
@@ -54,8 +54,9 @@ class BudgetTerm(Term):
 
     def measure(self, loop: Loop) -> float:
         """The value over infinite time."""
-        system = loop.select(self.rows, self.cols).system
-        return float(budgeted_gains(system, self.budgets, self.ellipsoid).sum(axis=1).max())
+        # The term covers the whole loop, whose Schur form the check of stability has left cached.
+        gains = budgeted_gains(loop.system, self.budgets, self.ellipsoid)[0]
+        return float(gains.sum(axis=1).max())
 
     def expression(self, view: View) -> Any:
         """The value over the horizon, by (15) to (21) or by Ben-Tal and Nemirovski's split."""

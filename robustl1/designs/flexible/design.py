@@ -153,7 +153,8 @@ class FlexibleL1:
         tol, taps, horizon, q_bound, tap_bounds, solver, method, progress
             As for `solve`.
         n_jobs : int, optional
-            The number of workers, as in joblib. Each takes 16 neighbouring budgets at a time.
+            The number of workers, as in joblib. Each takes 16 neighbouring budgets at a time, or
+            32 of the published linear program.
 
         Returns
         -------

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from robustl1.analysis.budget import largest_sums
-from robustl1.analysis.l1 import ROUND_UP, settled_response
+from robustl1.analysis.l1 import ROUND_UP, channel_norms, settled_response
 from robustl1.designs.conic.family import Family
 from robustl1.designs.conic.fixed import absolute_floor
 from robustl1.designs.conic.outcome import ConicOutcome
@@ -94,7 +94,7 @@ class FiniteSweep:
         H, U, V = self._family.factors.responses(horizon)
         self._program = BudgetProgram(H, product_matrix(U, V, taps), shared=statement.shared)
         youla = self._family.youla
-        self._factors = [settled_response(s, 1e-11, 500_000) for s in (youla.H, youla.U, youla.V)]
+        self._factors = [_cut(system) for system in (youla.H, youla.U, youla.V)]
 
     def solve(self, budget: Array, search: Search) -> FinitePoint | None:
         """The optimum at a budget, or ``None`` if this shortcut cannot vouch for it."""
@@ -131,4 +131,15 @@ class FiniteSweep:
         T = convolve(U, convolve(taps, V, taps.shape[2] + V.shape[2]), length)
         T[:, :, : H.shape[2]] += H
         left, Q, right = (np.abs(M).sum(axis=2) for M in (U, taps, V))
-        return T, after_H + after_U @ Q @ (right + after_V) + left @ Q @ after_V
+        tails = after_H + after_U @ Q @ (right + after_V) + left @ Q @ after_V
+        # The three factors can be far larger than their product, and so can its rounding errors.
+        return T, tails + 1e-15 * left @ Q @ right
+
+
+def _cut(system: Realization) -> tuple[Array, Array]:
+    """A response until it is lost in rounding, and a bound on each channel's sum from there on."""
+    length = 2 * settled_response(system, 1e-9, 250_000)[0].shape[2] + 2
+    s = system.triangular
+    x = np.linalg.matrix_power(s.A, length - 1) @ s.B
+    rest = Realization(s.A, x, s.C, np.zeros(s.shape))
+    return system.impulse(length), channel_norms(rest, tol=0.1)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from robustl1.analysis.budget import budgeted_gains
-from robustl1.analysis.l1 import peak_gain, settled_response
+from robustl1.analysis.l1 import settled_response
 from robustl1.analysis.probability import Event, FailureProbability, failure_probability
 from robustl1.designs.flexible.cost import EllipsoidCost
 from robustl1.designs.flexible.risk import with_bounds
@@ -22,9 +22,9 @@ from robustl1.systems.realization import Array, Realization
 
 def budget_fields(loop: Realization, budget: Array, ellipsoid: bool) -> dict[str, Any]:
     """The fields of `FlexibleResult` that a stable loop and a budget decide."""
-    own, gains = budget.copy(), budgeted_gains(loop, budget, ellipsoid)
+    own, (gains, norms) = budget.copy(), budgeted_gains(loop, budget, ellipsoid)
     own.flags.writeable = gains.flags.writeable = False
-    return {"budget": own, "channel_gains": gains, "l1_norm": peak_gain(loop)}
+    return {"budget": own, "channel_gains": gains, "l1_norm": float(norms.sum(axis=1).max())}
 
 
 def describe_budget(budget: Array) -> str:

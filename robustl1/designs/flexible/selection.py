@@ -9,7 +9,6 @@ import numpy as np
 from robustl1.analysis.l1 import channel_norms
 from robustl1.designs.flexible.result import FlexibleResult
 from robustl1.designs.flexible.statement import Statement
-from robustl1.designs.splitting.track import WarmStart
 from robustl1.errors import InfeasibleError, SolverError
 from robustl1.runtime.search import Search
 from robustl1.systems.convert import realize
@@ -27,7 +26,7 @@ def smallest_budget(
     progress: bool | None,
 ) -> FlexibleResult:
     """Bracket the budget at which ``risk`` falls to ``probability``, and bisect."""
-    plant, warm = statement.base.plant, WarmStart()
+    plant = statement.base.plant
     # By Hoeffding's inequality this is enough for the ellipsoid, and it is a fair guess otherwise.
     budget = max(-2 * math.log(probability), 1.0)
     failed, passed, best, reached, tried = 0.0, math.inf, None, math.nan, 0
@@ -38,7 +37,7 @@ def smallest_budget(
             inner = Search(
                 label, tol=search.tol, time_limit=search.remaining / 4, progress=progress
             )
-            result = statement.solve(np.full((plant.nz, plant.nw), budget), inner, warm)
+            result = statement.solve(np.full((plant.nz, plant.nw), budget), inner)
             if inner.stopped == "interrupted":
                 search.stopped = inner.stopped
                 break

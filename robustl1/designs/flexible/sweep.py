@@ -20,8 +20,8 @@ from robustl1.runtime.search import Progress, Search, relative_gap
 from robustl1.systems.convert import realize
 from robustl1.systems.realization import Array
 
-# The budgets in one run. It is fixed, so that the designs do not depend on the number of workers.
-_RUN = 16
+# The budgets in one run. They are fixed, so that no design depends on the number of workers.
+_RUN, _LINEAR_RUN = 16, 32
 
 
 @dataclass(frozen=True)
@@ -47,18 +47,20 @@ def sweep(
 ) -> Tradeoff:
     """Design at every budget and, for comparison, at an infinite one."""
     distinct = {b.tobytes(): b for b in (*budgets, np.full(budgets[0].shape, np.inf))}
-    rising = sorted(distinct.values(), key=lambda b: np.minimum(b, 1e300).mean())
+    # Downward, because a small budget's long, flat response is a poor start for a larger one.
+    falling = sorted(distinct.values(), key=lambda b: -np.minimum(b, 1e300).mean())
     workers, deadline = joblib.effective_n_jobs(n_jobs), time.time() + search.remaining
+    size = _LINEAR_RUN if is_plain_program(statement) else _RUN
     runs = [
         _Run(
             statement,
-            rising[start : start + _RUN],
+            falling[start : start + size],
             search.tol,
             progress if workers == 1 else False,
             deadline,
-            len(rising[start + workers * _RUN :]) // workers,
+            len(falling[start + workers * size :]) // workers,
         )
-        for start in range(0, len(rising), _RUN)
+        for start in range(0, len(falling), size)
     ]
     points: list[Point] = []
     with search:
@@ -81,7 +83,7 @@ def sweep(
             RobustL1Warning,
             stacklevel=3,
         )
-    plain = found.get(rising[-1].tobytes())
+    plain = found.get(falling[0].tobytes())
     return Tradeoff(kept, plain.gamma if plain else np.nan)
 
 
@@ -101,7 +103,8 @@ def _solve_run(run: _Run) -> tuple[list[Point], list[Warning | str], bool]:
 def _extend(points: list[Point], run: _Run) -> None:
     statement, warm = run.statement, WarmStart()
     finite = FiniteSweep(statement) if is_plain_program(statement) else None
-    for done, budget in enumerate(run.budgets):
+    # The simplex method prefers the way up.
+    for done, budget in enumerate(run.budgets[::-1] if finite else run.budgets):
         remaining, waiting = run.deadline - time.time(), len(run.budgets) - done + run.later
         if remaining <= 0:
             return
@@ -126,7 +129,7 @@ def _made_monotone(points: list[Point]) -> list[Point]:
     rises.
     """
     points = list(points)
-    for large, small in itertools.combinations(range(len(points) - 1, -1, -1), 2):
+    for large, small in itertools.combinations(range(len(points)), 2):
         own, other = points[small], points[large]
         if own.gamma > other.gamma and np.all(own.budget <= other.budget):
             assert not isinstance(own, FinitePoint) and not isinstance(other, FinitePoint)

@@ -42,7 +42,7 @@ class Tradeoff(Sequence[FlexibleResult]):
     >>> design = rl.FlexibleL1(rl.examples.disturbance_rejection(), budget=14)
     >>> tradeoff = design.tradeoff([7, 14, 21], taps=30, horizon=60)
     >>> (tradeoff.gammas / tradeoff.l1_optimum).round(1)
-    array([0.5, 0.8, 0.9])
+    array([0.4, 0.8, 0.9])
     >>> K, CL, gamma, info = tradeoff[1]
     """
 
