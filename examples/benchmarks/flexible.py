@@ -46,7 +46,7 @@ def separate_solves(H: np.ndarray, M: np.ndarray, solver: str) -> np.ndarray:
             z * budget + cp.sum(p.reshape((2, HORIZON), order="C"), axis=1) <= nu,
             z + p >= Theta,
             -Theta <= T,
-            T <= Theta,
+            Theta >= T,
             T == H + M @ Q,
         ]
         values.append(cp.Problem(cp.Minimize(gamma), constraints).solve(solver=solver))

@@ -37,8 +37,13 @@ def smallest_budget(
             inner = Search(
                 label, tol=search.tol, time_limit=search.remaining / 4, progress=progress
             )
-            result = statement.solve(np.full((plant.nz, plant.nw), budget), inner)
-            if inner.stopped == "interrupted":
+            try:
+                result = statement.solve(np.full((plant.nz, plant.nw), budget), inner)
+            except SolverError:
+                if not inner.stopped:
+                    raise
+                result = None
+            if result is None or inner.stopped == "interrupted":
                 search.stopped = inner.stopped
                 break
             value, tried = risk(result), tried + 1

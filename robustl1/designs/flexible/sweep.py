@@ -64,10 +64,8 @@ def sweep(
     ]
     points: list[Point] = []
     with search:
-        for solved, messages, interrupted in parallel_map(_solve_run, runs, n_jobs):
+        for solved, interrupted in parallel_map(_solve_run, runs, n_jobs):
             points += solved
-            for message in messages:
-                warnings.warn(message, stacklevel=3)
             if interrupted:
                 raise KeyboardInterrupt
     if statement.chosen.horizon is None and not statement.shared:
@@ -87,17 +85,14 @@ def sweep(
     return Tradeoff(kept, plain.gamma if plain else np.nan)
 
 
-def _solve_run(run: _Run) -> tuple[list[Point], list[Warning | str], bool]:
-    """The designs that time allowed, their warnings, and whether Ctrl-C ended the run."""
+def _solve_run(run: _Run) -> tuple[list[Point], bool]:
+    """The designs that time allowed, and whether Ctrl-C ended the run."""
     points: list[Point] = []
-    interrupted = False
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", RobustL1Warning)
-        try:
-            _extend(points, run)
-        except KeyboardInterrupt:
-            interrupted = True
-    return points, [w.message for w in caught], interrupted
+    try:
+        _extend(points, run)
+    except KeyboardInterrupt:
+        return points, True
+    return points, False
 
 
 def _extend(points: list[Point], run: _Run) -> None:
