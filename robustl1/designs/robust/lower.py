@@ -85,17 +85,26 @@ class LowerProgram:
         return bound
 
     def review(self) -> None:
-        """If proofs keep failing, give up splitting, then shrink the residuals, then the scope."""
-        failures, proofs = self._failures, self._proofs
+        """Retreat if proofs keep failing."""
+        if self._projecting and not self.splitting and self._q_bound < _LARGEST:
+            tolerated = 2 + 0.02 * self._proofs
+        else:
+            tolerated = 10 + 0.2 * self._proofs
+        if self._failures > tolerated:
+            self.retreat()
+
+    def retreat(self) -> bool:
+        """Give up splitting, or else shrink the residuals, or else the scope. False at the end."""
         if self.splitting:
-            if failures > 10 + 0.2 * proofs:
-                self.splitting = self._may_split = False
-                self._state(self._q_bound)
+            self.splitting = self._may_split = False
+            self._state(self._q_bound)
+        elif not self._projecting:
+            return False
         elif self._q_bound < _LARGEST:
-            if failures >= 3 + 0.02 * proofs:
-                self._state(32 * self._q_bound)
-        elif failures > 10 + 0.1 * proofs:
+            self._state(32 * self._q_bound)
+        else:
             self._narrow()
+        return True
 
     def _state(self, q_bound: float) -> None:
         everything = self._run.outcome.scope == "all"

@@ -180,7 +180,7 @@ class BoxSearch:
         self.stuck = not pruned and widths.max() < 1e-9
         ends = [(box.low, box.high)]
         if not pruned and not self.stuck:
-            cut = np.arange(len(widths)) == np.argmax(widths * (influence + 0.02))
+            cut = np.arange(len(widths)) == np.argmax(widths * (influence + 0.1))
             middle = np.sqrt(box.low * box.high)
             ends = [
                 (np.where(cut, middle, box.low), box.high),

@@ -69,7 +69,7 @@ class Proof:
             steps += 1
             if found is not None and found.value < (1 - _BETTER * gap) * ceiling:
                 self._follow(found, gap)
-            elif tree.stuck:
+            elif tree.stuck and not self._lower.retreat():
                 return
             elif steps >= patience:
                 self._secure(0.5 * ceiling)
