@@ -40,6 +40,10 @@ def fits(factors: Factors, taps: int, samples: int) -> bool:
     return _entries(factors, taps, samples) <= options.MAX_ENTRIES
 
 
+def _check_size(factors: Factors, taps: int, samples: int, remedy: str) -> None:
+    options.within_size_limit("The program", _entries(factors, taps, samples), remedy)
+
+
 def _entries(factors: Factors, taps: int, samples: int) -> int:
     youla = factors.youla
     return _COPIES * math.prod((*youla.H.shape, samples, max(1, math.prod(youla.shape)), taps))
@@ -56,13 +60,13 @@ class FiniteLoop:
         self.factors, self.taps, self.horizon = factors, taps, horizon
         self.shape, self.q_shape = factors.youla.H.shape, (*factors.youla.shape, taps)
         if not thinning:
-            entries = _entries(factors, taps, horizon)
-            options.within_size_limit("The program", entries, "Lower taps and horizon.")
+            _check_size(factors, taps, horizon, "Lower taps and horizon.")
         ends = [0]
         while ends[-1] < horizon:
             ends.append(min(horizon, ends[-1] + max(1, int(thinning * (ends[-1] - taps)))))
         widths = np.diff(ends)
         instants, self.samples = ends[:-1] + widths // 2, len(widths)
+        _check_size(factors, taps, self.samples, "Use fewer channels, controls or measurements.")
         H, U, V = factors.responses(horizon)
         self.H = (H[:, :, instants] * widths).ravel()
         self.M = np.zeros((len(self.H), 0))

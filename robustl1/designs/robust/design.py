@@ -13,7 +13,7 @@ from robustl1.designs.robust.objective import Objective
 from robustl1.designs.robust.result import RobustInfo, RobustResult, analysis_fields
 from robustl1.designs.robust.run import Method, Run, Settings
 from robustl1.designs.robust.synthesis import decide_stability, lower_order, synthesize
-from robustl1.errors import OptionError
+from robustl1.errors import OptionError, SolverError
 from robustl1.plots.regions import Region
 from robustl1.results import loop_fields
 from robustl1.runtime import options
@@ -98,7 +98,8 @@ class RobustL1BB:
         taps, horizon : int, optional
             Minimize, to within ``tol``, exactly the program in which Q has ``taps`` coefficients
             and the first ``horizon`` samples count. The lower bound, which is for any Q, then
-            counts as many samples. By default the sizes are found automatically.
+            counts as many samples. Alone, ``taps`` counts the whole loop, and ``horizon`` takes
+            half as many taps. By default the sizes are found automatically.
         q_bound : float, optional
             A bound on the l1 norm of Q, which is ``K (I - P22 K)^-1`` for a stable plant.
         solver : {"highs", "clarabel", "mosek"}, optional
@@ -130,9 +131,7 @@ class RobustL1BB:
         limit = search.time_limit
         search.time_limit -= min(0.1 * limit, 1 + 30 * search.elapsed)
         with search, np.errstate(over="ignore", under="ignore"):
-            synthesize(run)
-            if run.stability is None and settings.method != "dk" and self._stability_is_open(run):
-                decide_stability(run)
+            self._search(run)
         search.time_limit = limit
         run.publish()
         if search.stopped != "interrupted":
@@ -166,6 +165,22 @@ class RobustL1BB:
         return Settings(
             cast(Method, chosen), check_solver(solver) or "highs", tol, taps, horizon, bound
         )
+
+    def _search(self, run: Run) -> None:
+        try:
+            synthesize(run)
+            if (
+                run.stability is None
+                and run.settings.method != "dk"
+                and self._stability_is_open(run)
+            ):
+                decide_stability(run)
+        except SolverError:
+            # The default solver is there and works, so this is the end of its accuracy.
+            if run.settings.solver != "highs":
+                raise
+            run.outcome.unclosed = "stalled"
+            run.outcome.notes.append("The search ended at a program that HiGHS could not solve.")
 
     def _stability_is_open(self, run: Run) -> bool:
         """Whether the search for performance has left the question of stability unanswered."""

@@ -16,6 +16,9 @@ from robustl1.systems.plant import Plant
 from robustl1.systems.realization import Array, Realization
 from robustl1.systems.youla import Youla, normalized_youla
 
+# Samples of the responses of all channels to all entries of Q
+_MOST_SAMPLES = 1 << 22
+
 
 @dataclass(frozen=True, eq=False)
 class Verified:
@@ -117,7 +120,7 @@ def settling(factors: Factors, tol: float) -> int:
     """How long the loop goes on after the last tap of Q, until only ``tol`` of it is left."""
     youla = factors.youla
     H, U, V = (settling_time(part, tol) for part in (youla.H, youla.U, youla.V))
-    return max(H, U + V)
+    return min(max(H, U + V), _MOST_SAMPLES // (youla.H.D.size * max(1, math.prod(youla.shape))))
 
 
 def settling_time(system: Realization, tol: float) -> int:

@@ -49,6 +49,7 @@ class Proof:
     def close(self) -> None:
         """Search until the gap is within the tolerance, or cannot be narrowed."""
         tol = self._run.settings.tol
+        self._secure(0.25 * min(self._run.value, self._barrier))
         for rung in range(int(math.log(max(1.0, 0.6 / tol), _RUNG)), -1, -1):
             self._reach(self._cones, self._by_cones, tol * _RUNG**rung)
         if self._boxes is not None:

@@ -1,7 +1,7 @@
 """The result of a robust design, and its verdict in words."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -48,7 +48,7 @@ class RobustInfo(Info):
     ((0.01, 0.01), (100.0, 100.0), False)
     """
 
-    relaxations: tuple[Relaxation, ...] = ()
+    relaxations: tuple[Relaxation, ...] = field(default=(), repr=False)
 
     def table(self, rows: int = 35) -> str:
         """Lay out ``relaxations`` as Table I of Khammash, Salapaka and Van Voorhis.

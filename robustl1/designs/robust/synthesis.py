@@ -81,7 +81,9 @@ def lower_order(run: Run) -> Verified:
     closing = run.lower / (1 - 0.999 * settings.tol)
     # With the gap open, a tenth of it is spent, up to the tolerance.
     spent = min(settings.tol, 0.1 - 0.1 * run.lower / best.value) if run.lower else 0.0
-    allowed = closing if closing >= best.value else best.value * (1 + max(spent, 0.05 * settings.tol))
+    allowed = (
+        closing if closing >= best.value else best.value * (1 + max(spent, 0.05 * settings.tol))
+    )
     # Robustness that has been reached is not traded for states.
     allowed = min(allowed, (1 + best.value) / 2) if best.value < 1 else allowed
     allowed = max(allowed, run.floor)
