@@ -243,10 +243,10 @@ class InitialStateTerm(InducedTerm):
 
         samples, outputs = view.samples(), len(self.rows)
         if self.norms[1] == math.inf:  # the norm of the worst row, whatever its instant
-            return _induced(grouped(samples.T, outputs * view.horizon), self.norms)
+            return _induced(grouped(samples.T, outputs * samples.shape[1]), self.norms)
         if self.norms[0] == 1:  # likewise of the worst column
             return _induced(grouped(samples, outputs), self.norms)
-        instants = [grouped(samples[:, t], outputs) for t in range(view.horizon)]
+        instants = [grouped(now, outputs) for now in samples.T]
         return cp.max(cp.hstack([_induced(M, self.norms) for M in instants]))
 
     def channel_bound(self, value: float) -> tuple[float, Any]:

@@ -121,7 +121,7 @@ class TapModel(Model):
         slopes = self._slopes[term] / unit
         slopes = scipy.sparse.csr_array(slopes * (np.abs(slopes) > 1e-13))
         samples = (slopes @ self.unknowns).reshape(H.shape, order="C") + H
-        if self.unknowns.size <= _FEW_UNKNOWNS:
+        if self.unknowns.size <= _FEW_UNKNOWNS or term in self.instants:
             return samples
         named = cp.Variable(H.shape)
         self.constraints.append(named == samples)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from robustl1.designs.conic.family import Units
+from robustl1.designs.conic.instants import Instants
 from robustl1.errors import SolverError
 from robustl1.runtime.search import OutOfTime, Search
 from robustl1.solvers.backend import solve_program
@@ -31,6 +32,8 @@ class Model(ABC):
     def __init__(self) -> None:
         #: What the program under construction needs besides its limits.
         self.constraints: list[Any] = []
+        #: The terms that see only some of their samples.
+        self.instants: Mapping[Term, Instants] = {}
 
     def begin(self) -> None:
         """Start a new program."""
@@ -67,7 +70,10 @@ class ModelView:
 
     def samples(self) -> Any:
         """See `View.samples`."""
-        return self._model.samples(self._term, self.unit)
+        samples, instants = self._model.samples(self._term, self.unit), self._model.instants
+        return (
+            instants[self._term].select(samples, self.unit) if self._term in instants else samples
+        )
 
     def early(self) -> Any:
         """See `View.early`."""

@@ -12,11 +12,13 @@ import numpy as np
 from robustl1.analysis.induced import decayed_response
 from robustl1.designs.conic.family import Family, term_units
 from robustl1.designs.conic.grid import Grid
+from robustl1.designs.conic.instants import Instants
 from robustl1.designs.conic.model import Layout, TapModel, program_entries
 from robustl1.designs.conic.program import Goal, Solution, solve_goal
 from robustl1.designs.conic.varying import VaryingModel
 from robustl1.runtime.search import Search
 from robustl1.specifications.algebra import Limit
+from robustl1.specifications.gains import InitialStateTerm
 from robustl1.specifications.hinf import HinfTerm
 from robustl1.specifications.problem import Measurement, Values, total
 from robustl1.specifications.terms import Loop, Term
@@ -74,6 +76,10 @@ class Refinement:
         self.grids: dict[Term, Grid] = {}
         self.horizon = self.layout.horizon or self._first_horizon()
         self.margins = {limit: self._first_margin(limit) for limit in self.limits}
+        # Taps that change can flatten such a gain, and then every instant counts.
+        lazy = [] if self.layout.settling else self.terms
+        initial = [term for term in lazy if isinstance(term, InitialStateTerm)]
+        self.instants: dict[Term, Instants] = {t: Instants(t, self.horizon) for t in initial}
         self.cutoff = _CUTOFFS[0]
         self._model: TapModel | None = None
 
@@ -122,6 +128,7 @@ class Refinement:
             self._model = kind(
                 self.family, self.layout, self.horizon, units, self.grids, self.cutoff
             )
+            self._model.instants = self.instants
         self.solves += 1
         solution = solve_goal(self.goal, self._model, units, self.margins, self.solver, self.search)
         if solution is None:
@@ -172,10 +179,13 @@ class Refinement:
             level = (solution.values[term] + 3 * ceilings[term]) / 4
             estimates[term] = grid.add_peaks(taps, level)
             changed |= estimates[term] > ceilings[term]
+        for term, instants in self.instants.items():
+            estimates[term] = instants.add_peaks(solution.values[term])
+            changed |= estimates[term] > ceilings[term]
         changed |= self._rescale(solution)
         if changed and not self._within_limits(estimates):
             return True
-        design = self._verify(solution, taps, model.early_taps())
+        design = self._verify(estimates, taps, model.early_taps())
         if design is None:
             return self._coarsen()
         values = design.measurement.values
@@ -186,17 +196,18 @@ class Refinement:
         for term in short if not changed and not self.layout.semidefinite else ():
             if isinstance(term, HinfTerm):
                 changed |= self._add_exact_peaks(term, loop, ceilings[term])
-        if self.layout.horizon is None and any(term not in self.grids for term in short):
+        timed = [term for term in short if term not in self.grids]
+        if self.layout.horizon is None and any(estimates[t] <= ceilings[t] for t in timed):
             changed |= self._lengthen(loop.system)
         return changed or self._widen_margins(design) or self._coarsen()
 
-    def _verify(self, solution: Solution, taps: Array, early: Array) -> Design | None:
+    def _verify(self, estimates: Values, taps: Array, early: Array) -> Design | None:
         K, start = self.family.law(taps, early)
         measurement = self.goal.problem.verify(K, start)
         if measurement is None:
             return None
         exact = {term: measurement.values[term] for term in self.grids}
-        self.design = Design(K, measurement, start, taps, early, solution.values | exact)
+        self.design = Design(K, measurement, start, taps, early, {**estimates, **exact})
         self.on_design(self.design)
         return self.design
 
