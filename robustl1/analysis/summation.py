@@ -124,6 +124,7 @@ def _sweep(
     lower, upper, x = np.abs(system.D), np.abs(system.D), system.B
     if not np.isfinite(gains).all():
         return lower, upper + np.inf
+    limit = _WORK_LIMIT / (2 if hurried else 1)
     segments: dict[int, _Segment] = {}
     level, work, done, next_try, coarse = 0, 0.0, 0, _PATIENCE if discrete else 0, 0
 
@@ -131,7 +132,7 @@ def _sweep(
         tail = gains * np.linalg.norm(x, axis=0)
         # A row that is zero to rounding error cannot be measured against itself.
         size = np.maximum(lower.sum(axis=1), 1e-14 * lower.max() + 1e-300)
-        slack = tol * 10 ** min(30.0, max(0.0, 8 * (work / _WORK_LIMIT - 1)))
+        slack = tol * 10 ** min(30.0, max(0.0, 8 * (work / limit - 1)))
         slack = max(slack, min(1e-5, tol * 10 ** min(30.0, work / 5e8)) if hurried else 0.0)
         if np.all(tail.sum(axis=1) <= 0.25 * min(slack, 1e-4 + tol) * size) or slack > 1e12:
             return lower, upper + tail
@@ -157,5 +158,5 @@ def _sweep(
         lower, upper, x = lower + low, upper + high, flush(segment.step @ x)
         done += segment.cells
         coarse += not segment.exact
-        if excess < 0.2 and (done >= next_try or work > _WORK_LIMIT):
+        if excess < 0.2 and (done >= next_try or work > limit):
             level += 1

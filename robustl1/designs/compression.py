@@ -86,16 +86,22 @@ def compress(
     first: int = 32,
     most: int = MAX_ORDER,
     keep_trying: Callable[[], bool] = lambda: True,
+    refit: Callable[[Realization], Realization] | None = None,
 ) -> Realization:
     """A low-order ``Q`` with ``excess(Q) <= 0``, or else the one with the least excess.
 
     Models of ``first`` states, then twice as many and so on, are tried while ``keep_trying()``.
-    The first that passes is cut down by bisection, to within a fifth of its lowest order.
+    The first that passes is cut down by bisection, to within a fifth of its lowest order. One
+    that fails gets a second chance through ``refit``.
     """
     best, least = Realization.static(taps[:, :, 0]), np.inf
     failed = -1
     for model in _models(taps, first, most):
         value = excess(model)
+        if value > 0 and refit and keep_trying() and (better := excess(fit := refit(model))) < value:
+            model, value = fit, better
+            if value <= 0:
+                return model
         if value < least:
             best, least = model, value
         if value <= 0 or not keep_trying():

@@ -85,11 +85,14 @@ def frequency_plot(loop: ct.StateSpace, ax: Any = None) -> ct.ControlPlot:
     shown = grid / loop.dt if discrete and timed else grid
     axes = axes_grid(ax)
     panel = axes[0, 0]
-    panel.loglog(shown, gain_at(system, discrete, grid), "k", linewidth=2, label="whole loop")
+    gains = gain_at(system, discrete, grid)
+    panel.semilogx(shown, gains, "k", linewidth=2, label="whole loop")
     for row, name in enumerate(loop.output_labels if 1 < loop.noutputs <= 8 else []):
-        panel.loglog(shown, gain_at(system.select([row]), discrete, grid), "--", label=name)
-    top = panel.get_ylim()
-    panel.set_ylim(max(top[0], 1e-5 * top[1]), top[1])
+        panel.plot(shown, gain_at(system.select([row]), discrete, grid), "--", label=name)
+    if gains.any():
+        panel.set_yscale("log")
+        low, high = panel.get_ylim()
+        panel.set_ylim(max(low, 1e-5 * high), high)
     panel.set(xlabel=f"Frequency [rad/{'s' if timed else 'sample'}]", ylabel="Gain")
     return finish(axes, "Closed-loop frequency response")
 

@@ -1,20 +1,23 @@
 """The loop ``H + U Q V`` on a periodic window, where a product with ``U`` or ``V`` is an FFT."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import fft
 
 from robustl1.solvers.convolution import multiply
-from robustl1.systems.realization import Array, Realization
+from robustl1.systems.realization import Array, Realization, markov_parameters
 from robustl1.systems.youla import Youla
 
 
-def _periodic(system: Realization, length: int) -> Array:
-    """The impulse response wrapped around: its DFT is exactly the frequency response."""
-    s = system.triangular
-    B = np.linalg.solve(np.eye(s.order) - np.linalg.matrix_power(s.A, length), s.B)
-    response = system.with_input(B).impulse(length + 1)
+def periodic(system: Realization, length: int) -> Array:
+    """The impulse response wrapped around, whose DFT is exactly the frequency response.
+
+    The coordinates must keep powers of ``A`` accurate, as for `markov_parameters`.
+    """
+    wrap = np.eye(system.order) - np.linalg.matrix_power(system.A, length)
+    response = markov_parameters(replace(system, B=np.linalg.solve(wrap, system.B)), length + 1)
     response[:, :, 0] += response[:, :, length]
     return response[:, :, :length]
 
@@ -32,8 +35,8 @@ class Window:
         (nz, nw), (nu, ny) = youla.H.shape, youla.shape
         # With many channels, BLAS is fastest, and it wants frequency as the slowest axis.
         self._matrices = nz * nw >= 48
-        self.H = self.resized(_periodic(youla.H, length) / scale, length)
-        U, V = (self._spectrum(self.resized(_periodic(s, length), length)) for s in (youla.U, youla.V))
+        self.H = self.resized(periodic(youla.H.triangular, length) / scale, length)
+        U, V = (self._spectrum(self.resized(periodic(s.triangular, length), length)) for s in (youla.U, youla.V))
         self._forward = U, V
         self._adjoint = tuple(self._conjugate(M) for M in (U, V))
         self._left_first = nz * ny * (nu + nw) <= nu * nw * (ny + nz)
@@ -75,3 +78,41 @@ class Window:
     def _conjugate(self, spectrum: Array) -> Array:
         axes = (0, 2, 1) if self._matrices else (1, 0, 2)
         return np.ascontiguousarray(spectrum.conj().transpose(axes))
+
+
+class ModelWindow(Window):
+    """The same loop, for a ``Q`` that keeps the ``A`` and ``B`` of a model, or its ``A`` and ``C``.
+
+    That is a subspace, so the adjoint only gains a projection. Splitting then finds the other
+    matrices, which mends most of what truncation did to the l1 norm.
+    """
+
+    def __init__(self, window: Window, model: Realization) -> None:
+        vars(self).update(vars(window))
+        self.taps = self.length
+        self._flipped = model.shape[0] < model.shape[1]
+        self._model = model = model.T if self._flipped else model
+        order, inputs = model.B.shape
+        signals = np.eye(order + inputs)
+        both = Realization(model.A, model.B, signals[:, :order], signals[:, order:])
+        responses = periodic(both, self.length).reshape(len(signals), -1)
+        energies, directions = np.linalg.eigh(responses @ responses.T)
+        kept = energies > 1e-8 * energies[-1]
+        self._whitening = (directions[:, kept] / np.sqrt(energies[kept])).T
+        self._basis = (self._whitening @ responses).astype(self.dtype)
+
+    def _coordinates(self, Q: Array) -> Array:
+        Q = Q.transpose(1, 0, 2) if self._flipped else Q
+        return Q.reshape(len(Q), -1) @ self._basis.T
+
+    def adjoint(self, G: Array) -> Array:
+        """``U~ G V~``, projected on the subspace."""
+        coordinates = self._coordinates(super().adjoint(G))
+        Q = (coordinates @ self._basis).reshape(len(coordinates), -1, self.length)
+        return Q.transpose(1, 0, 2) if self._flipped else Q
+
+    def realize(self, Q: Array) -> Realization:
+        """The system of a sequence in the subspace."""
+        C, D = np.hsplit(self._coordinates(Q) @ self._whitening, [self._model.order])
+        model = replace(self._model, C=C, D=D)
+        return model.T if self._flipped else model

@@ -5,7 +5,7 @@ A sequence of matrices has the shape ``(outputs, inputs, samples)`` throughout t
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -68,12 +68,6 @@ class Realization:
     def select(self, rows: Any = slice(None), cols: Any = slice(None)) -> Realization:
         """The subsystem of some outputs and inputs, each a slice or a list of indices."""
         return Realization(self.A, self.B[:, cols], self.C[rows], self.D[rows][:, cols])
-
-    def with_input(self, B: Array) -> Realization:
-        """The `triangular` system with another ``B``, which needs no new decomposition."""
-        system = replace(self.triangular, B=B)
-        vars(system)["_schur"] = system, self.poles
-        return system
 
     def scaled(self, rows: ArrayLike = 1.0, cols: ArrayLike = 1.0) -> Realization:
         """The system ``diag(rows) @ self @ diag(cols)``."""

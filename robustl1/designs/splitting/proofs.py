@@ -76,7 +76,10 @@ class Prover:
 
     def for_scope(self, G: Array, margin: int, scope: QScope, factors: Factors) -> float:
         """A bound for a bounded ``Q``. ``G`` and ``factors`` include the block of ``Q``."""
-        G = self._own(factors.project(G, G.shape[2] + margin))
-        value, slack = scope.factors.for_bounded(G)
-        share, spent = self._program.weights(G)
-        return max(0.0, (value - spent - slack * scope.radius) / share) if share > 0 else 0.0
+        best = 0.0
+        for candidate in map(self._own, (G, factors.project(G, G.shape[2] + margin))):
+            value, slack = scope.factors.for_bounded(candidate)
+            share, spent = self._program.weights(candidate)
+            if share > 0:
+                best = max(best, (value - spent - slack * scope.radius) / share)
+        return best

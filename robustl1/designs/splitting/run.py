@@ -1,7 +1,6 @@
 """One search: iterate in a window, then prove a bound and verify a design outside it."""
 
 import math
-import os
 import time
 from collections.abc import Iterator
 
@@ -13,7 +12,6 @@ from robustl1.designs.splitting.record import Record
 from robustl1.designs.splitting.track import MAX_WINDOW, Track, continued, plateau
 from robustl1.systems.realization import Array, Realization
 
-LOG = os.environ.get("LOG")
 # Reviews in a row that may fail to narrow the gap before a search counts as stalled
 _PATIENCE = 8
 
@@ -67,7 +65,7 @@ class Run:
     def close_gap(self) -> None:
         """Search until the gap is closed, the time is up, or progress stops."""
         record, track = self._record, self.track
-        target, idle = float(os.environ.get("TARGET", 0.7)) * self._search.tol, 0
+        target, idle = 0.7 * self._search.tol, 0
         while not record.closed and idle < _PATIENCE:
             before = record.gap
             converged = self.approach(target, max(200, track.iterations // 2))
@@ -92,16 +90,14 @@ class Run:
             if record.lower >= promised - 0.15 * size or self._search.remaining == 0:
                 break
             self._prove(G, track.length // 2)
-        first = record.lower
         self._review_seconds = max(self._review_seconds, time.perf_counter() - began)
         grow = False
         if record.lower < promised - 0.25 * size and not record.closed and not self._late:
             grow = self._relax(promised - 0.15 * size)
-        t1 = time.perf_counter()
+        began = time.perf_counter()
         if track.best and not record.closed:
             grow |= self._harvest() > 0.15 * size
-        self._review_seconds = max(self._review_seconds, time.perf_counter() - t1)
-        if LOG: print(f"{self._search.elapsed:.2f}s it {track.iterations}/{record.iterations} N {track.length}/{self._relaxation and self._relaxation.length} win {promised:.5g} {track.upper:.5g} proved {first:.5g} {record.lower:.5g} all {self._search.lower:.5g} up {self._search.upper:.5g} ord {self._order} grow {grow} t {t1-began:.3f} {time.perf_counter()-t1:.3f} pace {track.pace:.4f} q {record.scope and record.scope.radius}")
+        self._review_seconds = max(self._review_seconds, time.perf_counter() - began)
         return grow
 
     def _endings(self, G: Array) -> Iterator[Array]:
@@ -150,6 +146,17 @@ class Run:
                 relaxation.grow()
         return relaxation.length >= 16 * track.length
 
+    def _refit(self, model: Realization, goal: float) -> Realization:
+        """The best ``Q`` with the poles of a model, as far as that promises to reach ``goal``."""
+        track, window = self.track.refitting(model)
+        steps = max(100, self.track.iterations // 3)
+        while track.iterations < steps and self._search.remaining > self._reserve / 2:
+            self._advance(track)
+            hopeless = track.iterations >= 24 and track.dual.value > goal
+            if track.best and (track.best.value <= goal * (1 - 1e-5) or hopeless):
+                break
+        return window.realize(track.best.sequence) if track.best else model
+
     def _harvest(self) -> float:
         """Compress ``Q`` and verify it; return by how much the loop is worse than it looked."""
         track, record, search = self.track, self._record, self._search
@@ -162,8 +169,8 @@ class Run:
         seen = {}
 
         def excess(Q: Realization) -> float:
-            seen[Q.order], usage = track.values(Q)
-            return max(seen[Q.order] / goal - 1, usage - 1 + 0.1 * track.engine.margin)
+            seen[Q], usage = track.values(Q)
+            return max(seen[Q] / goal - 1, usage - 1 + 0.1 * track.engine.margin)
 
         Q = compress(
             track.best.sequence,
@@ -171,8 +178,9 @@ class Run:
             first=self._order,
             most=min(MAX_ORDER, (4 if self._late else 2) * self._order),
             keep_trying=lambda: search.remaining > self._reserve / 2,
+            refit=lambda model: self._refit(model, goal),
         )
         self._order = max(32, Q.order)
         youla, unit = track.formulation.factors.youla, track.formulation.unit
         true = record.offer_parameter(youla, Q.scaled(unit))
-        return math.inf if math.isnan(true) else true - seen[Q.order]
+        return math.inf if math.isnan(true) else true - seen[Q]

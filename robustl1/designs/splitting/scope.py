@@ -41,8 +41,7 @@ class QScope:
 
         That block also regularizes the factors, so zeros on the unit circle do no harm.
         """
-        import os
-        weight = max(float(os.environ.get("WMIN", 1e-2)), math.sqrt(self.natural_radius(gain) / self.radius))
+        weight = max(1e-2, math.sqrt(self.natural_radius(gain) / self.radius))
         rows, cols = weight * self._left, weight * self._right
         youla = normalized_youla(self.factors.youla.observed(rows, cols))
         unit = youla.energy or 1.0

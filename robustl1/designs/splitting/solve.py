@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import os
 from collections.abc import Callable
 
 from robustl1.designs.conic.conflict import conflict_error
@@ -20,6 +19,8 @@ from robustl1.specifications.problem import Measurement, Problem, total
 from robustl1.systems.plant import Plant
 from robustl1.systems.youla import normalized_youla, plain_youla
 
+# With zeros on the unit circle, this keeps the first controller, and so q_bound, moderate.
+_REGULARIZATION = 0.1
 # The automatic q_bound grows by this factor, at most so many times.
 _WIDENING, _WIDENINGS = 4.0, 6
 
@@ -61,16 +62,14 @@ def solve_by_splitting(
 
 def _balanced(plant: Plant, stack: Stack) -> tuple[Stack, Factors]:
     """Normalized factors, with the limited rows scaled to about the size of the objective."""
-    for _ in range(4):
-        factors = Factors(normalized_youla(stack.plant(plant), float(os.environ.get("REG", 0.1))))
-        if stack.free.all():
+    for attempts_left in (3, 2, 1, 0):
+        factors = Factors(normalized_youla(stack.plant(plant), _REGULARIZATION))
+        if stack.free.all() or not attempts_left:
             break
         objective = stack.program().values(factors.responses(first_length(factors))[0])[0]
         if 0.5 < objective / stack.level < 2 or objective < 1e-6 * plant.scale * stack.factors[0]:
             break
         stack = stack.at_level(objective)
-    else:
-        factors = Factors(normalized_youla(stack.plant(plant), 0.1))
     return stack, factors
 
 
@@ -120,7 +119,6 @@ def _choose_scope(
         run = start(scope.formulation(gain))
         settled, track = run.approach(0.015, 400), run.track
         price = track.engine.price_of(scope.plain.shape[0]) * track.formulation.unit
-        if os.environ.get("LOG"): print("q", scope.radius, track.upper, track.gap, price, track.length, search.elapsed)
         least = max(search.tol, 3e-3) * track.upper
         if kept is not None and track.upper > kept.track.upper - least:
             break

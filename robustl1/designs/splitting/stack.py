@@ -87,5 +87,6 @@ class Stack:
         if isinstance(self.goal, BudgetTerm):
             budgets = np.full(shape, np.inf)
             budgets[: len(self.goal.rows), : len(self.cols)] = self.goal.budgets
-            gauge = (EllipsoidGauge if getattr(self.goal, "ellipsoid", False) else BudgetGauge)(budgets)
+            ellipsoid = getattr(self.goal, "ellipsoid", False)
+            gauge = EllipsoidGauge(budgets) if ellipsoid else BudgetGauge(budgets)
         return RowProgram(gauge, sizes, free, mask)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 import time
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,8 +12,8 @@ import numpy as np
 from robustl1.runtime.search import relative_gap
 from robustl1.solvers.certificate import Factors
 from robustl1.solvers.splitting import Estimate, RowProgram, Splitting
-from robustl1.solvers.window import Window
-from robustl1.systems.realization import Array, Realization, markov_parameters
+from robustl1.solvers.window import ModelWindow, Window, periodic
+from robustl1.systems.realization import Array, Realization
 
 #: The most samples, over all channels, that a window holds. It keeps a search within 2 GB.
 MAX_WINDOW = 1 << 23
@@ -91,10 +90,11 @@ class Track:
     now: Estimate
 
     def __init__(
-        self, formulation: Formulation, length: int, tol: float, truncated: bool = False
+        self, formulation: Formulation, window: int | Window, tol: float, truncated: bool = False
     ) -> None:
         self.formulation, self._tol = formulation, tol
-        self.engine = Splitting(formulation.program, self._window(length), truncated)
+        window = window if isinstance(window, Window) else self._window(window)
+        self.engine = Splitting(formulation.program, window, truncated)
         #: The best iterate that keeps the limits, and the best dual one, in this window.
         self.best: Iterate | None = None
         self.dual = Iterate(-math.inf, self.engine.window.H)
@@ -159,7 +159,7 @@ class Track:
         if self.size > _SMALL_WINDOW or self.gap > 0.1:
             return False
         edge = np.abs(now.G[:, :, 7 * N // 16 : N // 2]).max() / (np.abs(now.G).max() or 1.0)
-        return bool(edge > float(os.environ.get("EDGE", 0.2))) and plateau(now.G) is None
+        return bool(edge > 0.2) and plateau(now.G) is None
 
     def start_from(self, Q: Array, G: Array, step: float | None) -> None:
         """Go on from another iterate, in this window."""
@@ -189,9 +189,17 @@ class Track:
         track.pace = 2 * self.pace
         return track
 
+    def refitting(self, model: Realization) -> tuple[Track, ModelWindow]:
+        """The problem for a ``Q`` with the poles of ``model``, started there."""
+        window = ModelWindow(self.engine.window, model)
+        track = Track(self.formulation, window, self._tol)
+        track.start_from(periodic(model, self.length), self.now.G, self.engine.step)
+        track.engine.margin = self.engine.margin
+        return track, window
+
     def values(self, Q: Realization) -> tuple[float, float]:
         """The objective and the usage of the limits that the window sees for a contractive Q."""
         window = self.engine.window
-        taps = window.resized(markov_parameters(Q, window.length), window.length)
+        taps = window.resized(periodic(Q, window.length), window.length)
         value, usage = self.formulation.program.values(window.H + window.forward(taps))
         return value * self.formulation.unit, usage
