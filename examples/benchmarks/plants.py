@@ -34,7 +34,11 @@ def measured(solve: Callable[[], rl.Result]) -> tuple[Row, Any]:
         result = solve()
     except Exception as error:
         status = "error" if isinstance(error, rl.RobustL1Error) else "raw error"
-        return {"status": status, "error": repr(error), "seconds": time.perf_counter() - began}, None
+        return {
+            "status": status,
+            "error": repr(error),
+            "seconds": time.perf_counter() - began,
+        }, None
     row = {name: getattr(result, name) for name in ("status", "gamma", "lower_bound", "gap")}
     row |= {"seconds": time.perf_counter() - began, "scope": result.bound_scope}
     row |= {"megabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024}
@@ -83,7 +87,9 @@ def wrong_bounds(rows: list[Row], plants: dict[str, Row]) -> list[str]:
     for row in same:
         reduced = row.get("reduced", {}).get("gamma", row["gamma"])
         best[row["name"]] = min(best[row["name"]], row["gamma"], reduced)
-    beaten = [r for r in same if r["scope"] == "all" and r["lower_bound"] > best[r["name"]] * 1.000001]
+    beaten = [
+        r for r in same if r["scope"] == "all" and r["lower_bound"] > best[r["name"]] * 1.000001
+    ]
     return [f"{r['name']} ({r['variant']})" for r in beaten]
 
 
@@ -93,12 +99,16 @@ def report(rows: list[Row], plants: dict[str, Row]) -> None:
         if not (loops := [row for row in some if "gamma" in row]):
             continue
         scopes = Counter(row["scope"] for row in loops if row["status"] == "optimal")
-        print(f"\n{variant}: {len(some)} plants, {sum(r['verified'] for r in loops)} verified loops")
+        print(
+            f"\n{variant}: {len(some)} plants, {sum(r['verified'] for r in loops)} verified loops"
+        )
         print(f"  certified: {scopes.total()} {dict(scopes)}")
         print(f"  seconds: median {statistics.median(r['seconds'] for r in some):.2f}", end="")
         print(f", longest {max(r['seconds'] for r in some):.1f}", end="")
         print(f"; most memory {max(r['megabytes'] for r in loops):.0f} MB")
-        print("  open:", *(f"{r['name']} {r['gap']:.1%}," for r in loops if r["status"] != "optimal"))
+        print(
+            "  open:", *(f"{r['name']} {r['gap']:.1%}," for r in loops if r["status"] != "optimal")
+        )
         print("  failed the plain check:", [r["name"] for r in loops if not r["verified"]])
         for row in some:
             if "error" in row:
@@ -107,10 +117,13 @@ def report(rows: list[Row], plants: dict[str, Row]) -> None:
     if reduced := [row for row in rows if row.get("reduced", {}).get("verified")]:
         print("\nplant, its order, the controller's order, the order within 5%")
         for row in reduced:
-            print(f"  {row['name']:14} {row['plant_order']:3} {row['order']:4} {row['reduced']['order']:4}")
+            orders = row["plant_order"], row["order"], row["reduced"]["order"]
+            print(f"  {row['name']:14}", *(f"{order:4}" for order in orders))
         full = statistics.median(r["order"] / r["plant_order"] for r in reduced)
         small = statistics.median(r["reduced"]["order"] / r["plant_order"] for r in reduced)
-        print(f"median over {len(reduced)} plants, in plant orders: {full:.2f}, reduced {small:.2f}")
+        print(
+            f"median over {len(reduced)} plants, in plant orders: {full:.2f}, reduced {small:.2f}"
+        )
 
 
 def main() -> None:

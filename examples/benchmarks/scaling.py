@@ -1,6 +1,6 @@
 """How the time and memory of one splitting step grow with the length of the response.
 
-    python examples/benchmarks/scaling.py
+python examples/benchmarks/scaling.py
 """
 
 import argparse

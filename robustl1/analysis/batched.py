@@ -115,8 +115,7 @@ def l1_norms(systems: Stack, discrete: bool) -> Array:
         settled = np.zeros(len(systems), dtype=bool)
     norms = sums.max(axis=1)
     norms[~settled] = [
-        peak_gain(s, discrete, 1e-4) if s.is_stable(discrete) else np.inf
-        for s in systems[~settled]
+        peak_gain(s, discrete, 1e-4) if s.is_stable(discrete) else np.inf for s in systems[~settled]
     ]
     return norms
 

@@ -16,16 +16,12 @@ from robustl1.systems.realization import Array, Realization
 ROUND_UP = 1 + 1e-10
 
 
-def channel_norms(
-    system: Realization, discrete: bool = True, tol: float = 1e-8
-) -> Array:
+def channel_norms(system: Realization, discrete: bool = True, tol: float = 1e-8) -> Array:
     """Upper bounds on the l1 norm of every channel of a stable system."""
     return absolute_sums(system, discrete, tol)[1] * ROUND_UP
 
 
-def peak_gain(
-    system: Realization, discrete: bool = True, tol: float = 1e-8
-) -> float:
+def peak_gain(system: Realization, discrete: bool = True, tol: float = 1e-8) -> float:
     """An upper bound on the l1 norm of a stable system."""
     return float(channel_norms(system, discrete, tol).sum(axis=1).max(initial=0.0))
 

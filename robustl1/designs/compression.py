@@ -98,7 +98,12 @@ def compress(
     failed = -1
     for model in _models(taps, first, most):
         value = excess(model)
-        if value > 0 and refit and keep_trying() and (better := excess(fit := refit(model))) < value:
+        if (
+            value > 0
+            and refit
+            and keep_trying()
+            and (better := excess(fit := refit(model))) < value
+        ):
             model, value = fit, better
             if value <= 0:
                 return model

@@ -36,9 +36,12 @@ class Window:
         # With many channels, BLAS is fastest, and it wants frequency as the slowest axis.
         self._matrices = nz * nw >= 48
         self.H = self.resized(periodic(youla.H.triangular, length) / scale, length)
-        U, V = (self._spectrum(self.resized(periodic(s.triangular, length), length)) for s in (youla.U, youla.V))
+        U, V = (
+            self._spectrum(self.resized(periodic(s.triangular, length), length))
+            for s in (youla.U, youla.V)
+        )
         self._forward = U, V
-        self._adjoint = tuple(self._conjugate(M) for M in (U, V))
+        self._adjoint = self._conjugate(U), self._conjugate(V)
         self._left_first = nz * ny * (nu + nw) <= nu * nw * (ny + nz)
 
     def resized(self, X: Array, length: int) -> Array:

@@ -73,7 +73,9 @@ class Stack:
         factors = np.concatenate([self.factors, np.ones(plant.nmeas)])
         return replace(plant, system=plant.system.scaled(factors))
 
-    def program(self, unit: float = 1.0, q_shape: tuple[int, int] = (0, 0), q: float = 1.0) -> RowProgram:
+    def program(
+        self, unit: float = 1.0, q_shape: tuple[int, int] = (0, 0), q: float = 1.0
+    ) -> RowProgram:
         """The program for the stacked loop over ``unit``, with a last block limited to ``q``."""
         shape = len(self.rows) + q_shape[0], len(self.cols) + q_shape[1]
         sizes = np.append(np.where(self.free, 1.0, self.level / unit), [q / unit] * q_shape[0])

@@ -185,7 +185,9 @@ class Track:
         track = Track(self.formulation, length, self._tol, truncated=True)
         if (level := plateau(G)) is not None:
             G = continued(G, level, self.length)
-        track.start_from(self.now.Q, G * ramp(self.length, length // 4, length // 2), self.engine.step)
+        track.start_from(
+            self.now.Q, G * ramp(self.length, length // 4, length // 2), self.engine.step
+        )
         track.pace = 2 * self.pace
         return track
 

@@ -1,0 +1,66 @@
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import robustl1
+
+PACKAGE = Path(robustl1.__file__).parent
+# A part may import its own layer and those below it.
+LAYERS = [
+    {"errors"},
+    {"runtime"},
+    {"systems"},
+    {"analysis", "examples"},
+    {"solvers"},
+    {"results", "plots", "specifications"},
+    {"designs"},
+    {"files", "matlab"},
+    {"__init__", "__main__", "conftest"},
+]
+RANK = {part: rank for rank, layer in enumerate(LAYERS) for part in layer}
+MODULES = sorted(path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py"))
+
+
+def imports(module):
+    for node in ast.walk(ast.parse((PACKAGE / module).read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{module} has a relative import"
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+def test_imports_point_down():
+    upward = [
+        (str(module), ".".join(name))
+        for module in MODULES
+        for name in imports(module)
+        if name[0] == "robustl1"
+        and RANK.get([*name, ""][1], RANK["__init__"]) > RANK[Path(module.parts[0]).stem]
+    ]
+    assert upward == []
+
+
+def test_solvers_know_nothing_of_python_control():
+    solvers = [module for module in MODULES if module.parts[0] == "solvers"]
+    assert solvers
+    assert [m for m in solvers if any(name[0] == "control" for name in imports(m))] == []
+
+
+def test_the_main_job_does_not_load_cvxpy():
+    script = (
+        "import sys, robustl1 as rl; rl.L1Design(rl.examples.multiblock()).solve(); "
+        "print('cvxpy' in sys.modules)"
+    )
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    assert run.stdout.strip() == "False"
+
+
+def test_quickstart_designs_and_saves_its_figure(tmp_path):
+    path = Path(__file__).parents[1] / "examples" / "quickstart.py"
+    run = subprocess.run(
+        [sys.executable, path], cwd=tmp_path, capture_output=True, text=True, check=True
+    )
+    assert "L1Design: optimal" in run.stdout
+    assert (tmp_path / "quickstart.png").read_bytes().startswith(b"\x89PNG")
