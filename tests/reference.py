@@ -23,7 +23,7 @@ def radius(sys):
 def long_impulse(sys):
     """The impulse response of a stable discrete system until it has died."""
     assert radius(sys) < 1
-    return plain_impulse(sys, int(min(400_000, 200 + 2 * sys.nstates + 30 / (1 - radius(sys)))))
+    return plain_impulse(sys, int(min(400_000, 200 + 2 * len(sys.A) + 30 / (1 - radius(sys)))))
 
 
 def plain_l1(sys):

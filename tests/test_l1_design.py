@@ -17,7 +17,9 @@ def checked(result, P=None):
     P = result.plant if P is None else P
     loop = P.lft(result.controller, result.plant.ncon, result.plant.nmeas)
     assert radius(loop) < 1
-    assert np.allclose(loop.A, result.closed_loop.A, rtol=1e-6, atol=1e-9 * abs(loop.A).max(initial=0))
+    assert np.allclose(
+        loop.A, result.closed_loop.A, rtol=1e-6, atol=1e-9 * abs(loop.A).max(initial=0)
+    )
     assert result.gamma == pytest.approx(plain_l1(loop), rel=2e-5, abs=result.info.floor)
     assert result.gamma >= plain_l1(loop) * (1 - 1e-8) - result.info.floor
     assert 0 <= result.lower_bound <= result.gamma
@@ -31,7 +33,7 @@ def optimal(P, nmeas=None, ncon=None, **options):
     return checked(result, P if isinstance(P, ct.StateSpace) else None)
 
 
-def textbook_optimum(P, taps=25, horizon=120):
+def textbook_optimum(P, taps=70, horizon=130):
     """The l1 norm that a long FIR Q reaches on a stable plant with one control and one sensor."""
     h = plain_impulse(P, horizon)
     nz, nw = h.shape[0] - 1, h.shape[1] - 1
@@ -139,7 +141,7 @@ def test_controls_without_effect_leave_the_open_loop():
 def test_an_optimum_of_zero_ends_on_a_floor_that_scales(scale):
     P = ct.ss(0.5, [[1, 0]], [[scale], [0]], [[0, scale], [1, 0]], 1)
     result = optimal(P, 1, 1)
-    assert result.gamma <= result.info.floor <= 1e-6 * scale
+    assert result.gamma <= result.info.floor == pytest.approx(1e-6 * scale, rel=1e-9, abs=0)
     assert result.gap == 0
 
 
@@ -165,7 +167,7 @@ def test_integrators(G):
 
 def q_norm(result):
     P = result.plant
-    return plain_l1(ct.feedback(result.controller, P[-1, -1], sign=1))
+    return plain_l1(ct.feedback(result.controller, P[P.noutputs - 1, P.ninputs - 1], sign=1))
 
 
 def test_zeros_on_the_unit_circle_get_a_bounded_scope():
@@ -247,7 +249,12 @@ def test_result_is_immutable_repeatable_and_pickles():
     design = rl.L1Design(P)
     result = design.solve()
     K, CL, gamma, info = result
-    assert (K, CL, gamma, info) == (result.controller, result.closed_loop, result.gamma, result.info)
+    assert (K, CL, gamma, info) == (
+        result.controller,
+        result.closed_loop,
+        result.gamma,
+        result.info,
+    )
     assert (K.input_labels, K.output_labels, K.dt) == (["y"], ["u"], 1)
     assert (CL.input_labels, CL.output_labels) == (["d1", "d2"], ["e1", "e2"])
     assert np.array_equal(P.A, before)

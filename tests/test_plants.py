@@ -105,7 +105,10 @@ HIDDEN = ct.ss(
     ("build", "words"),
     [
         (lambda: rl.L1Design(rl.augw(ct.tf(1, [1, 1]), 1)), "continuous.*Pass dt="),
-        (lambda: rl.L1Design(ct.tf(1, [1, 3, 3, 1]), 1, 1), "no disturbance w and no error z.*augw"),
+        (
+            lambda: rl.L1Design(ct.tf(1, [1, 3, 3, 1]), 1, 1),
+            "no disturbance w and no error z.*augw",
+        ),
         (lambda: rl.L1Design(random_plant(0), 3, 1), "leave no error z"),
         (lambda: rl.L1Design(random_plant(0)), "nmeas must be"),
         (lambda: rl.L1Design(random_plant(0), 1, 0), "ncon must be"),

@@ -6,7 +6,7 @@ from typing import Any, Literal, overload
 
 import numpy as np
 
-from robustl1.analysis.summation import absolute_sums
+from robustl1.analysis.summation import absolute_sums, rounding_doubt
 from robustl1.errors import PlantError, RobustL1Warning
 from robustl1.runtime import options
 from robustl1.systems.convert import is_discrete, realize, zero_order_hold
@@ -89,7 +89,7 @@ def l1norm(sys: Any, *, tol: float | None = None, channels: bool = False) -> flo
         return np.full(system.shape, math.inf) if channels else math.inf
     lower, upper = absolute_sums(system, discrete, tol, hurried=False)
     norm, least = float(upper.sum(axis=1).max()), float(lower.sum(axis=1).max())
-    if norm - least > 2 * tol * least + 1e-290:
+    if norm - least > 2 * (tol + 2 * rounding_doubt(system, discrete)) * least + 1e-290:
         warnings.warn(
             f"sys decays too slowly to reach tol={tol:g}: its l1 norm lies between {least:.9g} "
             f"and {norm:.9g}, and the upper value is returned. Raise tol to accept that.",
@@ -108,7 +108,7 @@ def worst_case_input(sys: Any, *, tol: float = 1e-6) -> tuple[Array, Array]:
         A stable system.
     tol : float
         The input is long enough to come this close to the norm. In continuous time it is
-        sampled, and comes within about 1e-3 at best.
+        sampled, and comes within about 0.3% at best.
 
     Returns
     -------
@@ -130,19 +130,18 @@ def worst_case_input(sys: Any, *, tol: float = 1e-6) -> tuple[Array, Array]:
         raise PlantError(
             "sys is unstable, so its output has no largest peak. Pass a stable closed loop."
         )
-    row = int(np.argmax(channel_norms(system, discrete, max(tol, 1e-6)).sum(axis=1)))
-    system = system.select([row])
-    period = float(getattr(sys, "dt", None) or 1.0)
+    sums = channel_norms(system, discrete, max(tol / 4, 0 if discrete else 1e-5)).sum(axis=1)
+    system = system.select([int(np.argmax(sums))])
+    period, allowed = float(getattr(sys, "dt", None) or 1.0), 2 * tol + 1e-5
     if not discrete and system.order:
-        tol = max(tol, 1e-4)
-        period = max(0.02 / system.radius, -2e-5 / system.poles.real.max())
+        tol, allowed = max(tol, 1e-4), max(2 * tol, 1e-2)
+        period = max(0.003 / system.radius, -5e-5 / system.poles.real.max())
         system = zero_order_hold(system, period)
-    response, omitted = settled_response(system, tol, max_entries=5_000_000)
-    reached = np.abs(response).sum()
-    if omitted.sum() > 2 * tol * reached + 1e-290:
+    response = settled_response(system, tol, max_entries=5_000_000)[0]
+    if (reached := np.abs(response).sum()) < (1 - allowed) * sums.max():
         warnings.warn(
-            f"sys decays too slowly: {response.shape[2]} samples reach only {reached:.6g} of the "
-            f"norm {reached + omitted.sum():.6g}. Sample it more slowly, or raise tol.",
+            f"sys decays too slowly beside its fastest mode: {response.shape[2]} samples reach "
+            f"only {reached:.6g} of the norm {sums.max():.6g}. Raise tol to accept that.",
             RobustL1Warning,
             stacklevel=2,
         )

@@ -103,9 +103,13 @@ def absolute_sums(
         return lower.T, upper.T
     with np.errstate(over="ignore", invalid="ignore"):
         lower, upper = _sweep(system.triangular, discrete, tol, hurried, system.radius)
-    # Rounding moves a pole by about eps, which matters beside its distance from the circle.
-    doubt = 4e-16 / (1 - system.radius) if discrete else 0.0
+    doubt = rounding_doubt(system, discrete)
     return lower * (1 - doubt), upper * (1 + doubt)
+
+
+def rounding_doubt(system: Realization, discrete: bool) -> float:
+    """Rounding moves a pole by about eps, which matters beside its distance from the circle."""
+    return 4e-16 / (1 - system.radius) if discrete else 0.0
 
 
 def _finite_sums(system: Realization) -> Array:
