@@ -166,6 +166,14 @@ def test_zeros_on_the_unit_circle_narrow_the_scope():
     assert result.bound_scope == "q_bound" and result.info.q_bound > 0
 
 
+def test_an_integrator_does_not_send_the_search_into_a_corner():
+    G, W = ct.tf([1], [1, 1, 0]).sample(0.5), ct.tf([0.15, 0.15], [1, 0.05]).sample(0.5)
+    P, blocks = rl.uncertain_plant(G, W, 0.05, at_input=0.1, at_output=0.1)
+    result = rl.RobustL1BB(P, blocks=blocks).solve()
+    assert result.status == "optimal" and result.info.iterations < 200
+    assert rl.l1norm(ct.feedback(G * result.controller)) < np.inf
+
+
 def test_given_sizes_and_q_bound():
     P, design = rl.examples.dk_stall_3(), example("dk_stall_3", 3)
     result = design.solve(taps=2, horizon=30, tol=1e-3)

@@ -91,7 +91,7 @@ def main() -> None:
     random_design(0, 2).solve()  # pays for the imports
     compare(plants, time_limit)
     growth(1, range(2, 9), 3 * plants, time_limit)
-    growth(3, range(2, 5), plants, time_limit)
+    growth(3, range(3, 6), plants, time_limit)
     stalls(10 * plants, time_limit)
 
 

@@ -35,7 +35,7 @@ class LowerProgram:
         self.splitting = False
         self.pool: Pool
         self._may_split = project and not settings.plain and settings.solver == "highs"
-        self._proofs = self._failures = 0
+        self._proofs = self._failures = self._uncovered = 0
         self.horizon = settings.horizon or settings.taps or FIRST_SIZE
         if settings.q_bound is not None:
             self._state(settings.q_bound)
@@ -63,7 +63,7 @@ class LowerProgram:
         """
         self.horizon, youla = horizon, designs.factors.youla
         slow = horizon > _SHORT and horizon * math.prod(youla.shape) > _MOST_UNKNOWNS
-        if slow and self._may_split and youla.complete:
+        if slow and self._may_split and youla.complete and not self._blocked:
             self.splitting, self._proofs, self._failures = True, 0, 0
             self.pool = self._run.pool(designs, None)
         else:
@@ -80,17 +80,15 @@ class LowerProgram:
             return answer.bound
         if rival is not None:
             self.pool.admit(rival)
+        self._uncovered += not self._projector.covers(y, columns)
         self._proofs += 1
         self._failures += int(bound < needed and rival is None)
         return bound
 
     def review(self) -> None:
-        """Retreat if proofs keep failing."""
-        if self._projecting and not self.splitting and self._q_bound < _LARGEST:
-            tolerated = 2 + 0.02 * self._proofs
-        else:
-            tolerated = 10 + 0.2 * self._proofs
-        if self._failures > tolerated:
+        """Retreat if proofs keep failing. A few failures are cured by splitting their cones."""
+        tolerated = 10 + 0.2 * self._proofs if self.splitting else 5 + 0.02 * self._proofs
+        if self._failures > tolerated or (self._blocked and (self.splitting or self._projecting)):
             self.retreat()
 
     def retreat(self) -> bool:
@@ -100,11 +98,16 @@ class LowerProgram:
             self._state(self._q_bound)
         elif not self._projecting:
             return False
-        elif self._q_bound < _LARGEST:
+        elif self._q_bound < _LARGEST and not self._blocked:
             self._state(32 * self._q_bound)
         else:
             self._narrow()
         return True
+
+    @property
+    def _blocked(self) -> bool:
+        """Whether the cones keep asking for projections that do not exist."""
+        return self._uncovered > 6
 
     def _state(self, q_bound: float) -> None:
         everything = self._run.outcome.scope == "all"

@@ -65,6 +65,10 @@ class Projector:
         self._plant = plant
         self._by_support: dict[bytes, _Projection | None] = {}
 
+    def covers(self, rows: Array, cols: Array) -> bool:
+        """Whether the channels that have weight are free of zeros on the unit circle."""
+        return self._shared(rows, cols) is not None
+
     def from_dual(self, rows: Array, cols: Array, G: Array, needed: float) -> float:
         """The bound from a ``G`` that lies within the weights and is nearly blind to Q."""
         shared = self._shared(rows, cols)
