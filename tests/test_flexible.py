@@ -110,6 +110,15 @@ def test_both_engines_bracket_one_optimum(seed, budget, ellipsoid):
     assert [r.status for r in results] == ["optimal"] * 2
 
 
+@pytest.mark.parametrize("sizes", [{}, {"taps": 15, "horizon": 30}])
+@pytest.mark.parametrize(("ellipsoid", "ratio"), [(False, 1e-6), (True, 1e-3)])
+def test_tiny_budget_only_scales_the_gain(sizes, ellipsoid, ratio):
+    tiny, unit = (rl.FlexibleL1(MULTIBLOCK, budget=b, ellipsoid=ellipsoid) for b in (1e-6, 1))
+    result = check(tiny.solve(**sizes))
+    assert result.status == "optimal"
+    assert result.gamma == pytest.approx(ratio * unit.solve(**sizes).gamma, rel=0.01)
+
+
 def test_ellipsoidal_program_equals_its_measurement():
     result = check(rl.FlexibleL1(MULTIBLOCK, budget=3.4, ellipsoid=True).solve(taps=12, horizon=80))
     assert result.info.program_value == pytest.approx(result.gamma, rel=1e-5)

@@ -64,7 +64,7 @@ class FinitePoint:
         )
         K = self.family.controller(Realization.fir(self.taps))
         if (measurement := problem.verify(K)) is not None:
-            values = {problem.objective[0][1]: self.program_value}
+            values = {term: self.program_value / weight for weight, term in problem.objective}
             outcome.keep(Design(K, measurement, taps=self.taps, program=values))
         fields = self.statement.fields(self.budget, problem, outcome, search)
         fields["info"] = replace(fields["info"], seconds=self.seconds + search.elapsed)

@@ -19,7 +19,7 @@ from robustl1.specifications.problem import Problem, check_problem
 from robustl1.systems.plant import Plant
 from robustl1.systems.realization import Array
 
-#: Below a budget of 1 only the scale of the gain changes, and far below it solvers lose it.
+#: Beside larger budgets, a smaller one than this is lost in the errors of a solver.
 LEAST_BUDGET = 1e-6
 
 
@@ -53,7 +53,10 @@ class Statement:
 
     def problem(self, budget: Array) -> Problem:
         """The problem at a checked budget."""
-        gain = BudgetedGain(budget, shared=self.shared, ellipsoid=self.ellipsoid)
+        # Budgets below 1 only scale the gain, and solvers lose it if that scale is small.
+        scale = float(budget.max()) if budget.max() < 0.1 else 1.0
+        weight = scale**0.5 if self.ellipsoid else scale
+        gain = weight * BudgetedGain(budget / scale, shared=self.shared, ellipsoid=self.ellipsoid)
         return replace(self.base, objective=check_problem(self.base.plant, gain).objective)
 
     def solve(self, budget: Array, search: Search, warm: WarmStart | None = None) -> FlexibleResult:

@@ -134,8 +134,9 @@ def _made_monotone(points: list[Point]) -> list[Point]:
 
 def _with_controller_of(own: FlexibleResult, other: FlexibleResult) -> FlexibleResult:
     plant, K, info = own._problem.plant, realize(other.controller), own.info
-    fields = loop_fields(plant, K) | own._rebuilt(plant, K, plant.system.lft(K))
-    gamma = min(fields["specifications"][0].achieved, other.gamma)
+    loop = plant.system.lft(K)
+    fields = loop_fields(plant, K) | own._rebuilt(plant, K, loop)
+    gamma = min(own._problem.measure(loop).objective, other.gamma)
     lower = min(own.lower_bound, gamma)
     return replace(
         own,
