@@ -162,6 +162,14 @@ def test_warm_program_agrees_with_separate_verified_solves(seed):
         assert tradeoff.lower_bounds[k] == result.lower_bound <= alone.gamma
 
 
+def test_sweep_measures_the_real_loop_where_the_best_q_needs_infinite_gain():
+    # T = 1 + Q, and K = Q / (1 + Q)
+    P = ct.ss(0.5, [[1, 0]], [[0.1], [0]], [[1, 1], [1, 1]], 1)
+    tradeoff = rl.FlexibleL1(P, 1, 1, budget=1).tradeoff([2], taps=1, horizon=1)
+    assert isinstance(tradeoff._points[0], rl.FlexibleResult)
+    assert tradeoff.gammas[0] == tradeoff[0].gamma >= 0.15
+
+
 def test_sweep_keeps_limits_and_tap_bounds():
     limited = rl.FlexibleL1(MULTIBLOCK, budget=1, subject_to=rl.PeakGain() <= 80)
     assert limited.tradeoff([1, 2]).l1_norms.max() <= 80

@@ -23,6 +23,8 @@ from robustl1.systems.youla import plain_youla
 
 # How far HiGHS may overstate an optimum, and how much a tail may add to a measured gain.
 _ERROR = 1e-6
+# Beyond this loop gain, rounding in the controller moves the real loop away from ``H + U Q V``.
+_SENSITIVE = 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +97,10 @@ class FiniteSweep:
         self._program = BudgetProgram(H, product_matrix(U, V, taps), shared=statement.shared)
         youla = self._family.youla
         self._factors = [_cut(system) for system in (youla.H, youla.U, youla.V)]
+        # N of the coprime factors P22 = N M^-1, through which the controller feeds Q back
+        _, _, _, _, C2, _, _, _, D22 = youla.plant.matrices
+        N = Realization(youla.U.A, youla.U.B, C2 + D22 @ youla.F, D22 @ youla.Ru)
+        self._feedback, self._direct = np.abs(youla.Ry) @ channel_norms(N, tol=0.1), youla.Ry @ N.D
 
     def solve(self, budget: Array, search: Search) -> FinitePoint | None:
         """The optimum at a budget, or ``None`` if this shortcut cannot vouch for it."""
@@ -103,6 +109,8 @@ class FiniteSweep:
         if solved is None:
             return None
         taps, value = solved[0].reshape(self._shape), solved[1]
+        if self._is_sensitive(taps):
+            return None
         T, error = self._loop(taps)
         gains = largest_sums(T, budget)
         within = largest_sums(T[:, :, : self._horizon], budget).sum(axis=1).max()
@@ -123,6 +131,12 @@ class FiniteSweep:
             seconds=time.perf_counter() - start,
             tol=search.tol,
         )
+
+    def _is_sensitive(self, taps: Array) -> bool:
+        """Whether the controller has a huge loop gain around Q, or a nearly infinite one."""
+        gain = (self._feedback @ np.abs(taps).sum(axis=2)).sum(axis=1).max()
+        algebraic = np.eye(len(self._direct)) + self._direct @ taps[:, :, 0]
+        return bool(gain > _SENSITIVE or np.linalg.norm(algebraic, -2) < 1 / _SENSITIVE)
 
     def _loop(self, taps: Array) -> tuple[Array, Array]:
         """``H + U Q V`` for the cut factors, and each channel's l1 distance from the true loop."""
