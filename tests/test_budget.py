@@ -13,8 +13,9 @@ from robustl1.analysis.budget import (
     saturation_levels,
     worst_disturbance,
 )
-from robustl1.designs.flexible.cost import EllipsoidCost
+from robustl1.designs.reduction.costs import term_cost
 from robustl1.solvers.sampling import Samples
+from robustl1.specifications.budget import BudgetTerm
 from robustl1.systems.convert import realize
 
 
@@ -92,9 +93,10 @@ def test_smooth_ellipsoidal_cost_has_the_right_value_and_gradient():
     rng = np.random.default_rng(2)
     T, step = rng.standard_normal((2, 2, 2, 12))
     budgets = np.array([[2.0, 5.5], [np.inf, 0.5]])
+    term = BudgetTerm(name="gain", rows=(0, 1), cols=(0, 1), budgets=budgets, ellipsoid=True)
 
     def cost(values):
-        return EllipsoidCost(budgets)(Samples(values, np.arange(12.0), np.ones(12)), 0.5)
+        return term_cost(1.0, term)(Samples(values, np.arange(12.0), np.ones(12)), 0.5)
 
     assert cost(T).value == pytest.approx(ellipsoidal_sums(T, budgets).sum(axis=1).max())
     slope = (cost(T + 1e-6 * step).smooth - cost(T - 1e-6 * step).smooth) / 2e-6

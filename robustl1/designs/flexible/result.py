@@ -1,6 +1,6 @@
 """The result of a flexible design: its budgeted gains, its worst case and its risk."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,9 +8,7 @@ import numpy as np
 from robustl1.analysis.budget import budgeted_gains
 from robustl1.analysis.l1 import settled_response
 from robustl1.analysis.probability import Event, FailureProbability, failure_probability
-from robustl1.designs.flexible.cost import EllipsoidCost
 from robustl1.designs.flexible.risk import with_bounds
-from robustl1.designs.reduction.guide import Guide
 from robustl1.designs.reduction.specified import SpecifiedReducible
 from robustl1.plots.budgets import counted_samples_plot
 from robustl1.results import Plotter
@@ -134,10 +132,6 @@ class FlexibleResult(SpecifiedReducible):
             n_jobs=n_jobs,
         )
         return with_bounds(failure, response, omitted, self.budget, self.ellipsoid)
-
-    def _guide(self) -> Guide:
-        guide = super()._guide()
-        return replace(guide, objective=(EllipsoidCost(self.budget),)) if self.ellipsoid else guide
 
     def _rebuilt(self, plant: Plant, K: Realization, loop: Realization) -> dict[str, Any]:
         return super()._rebuilt(plant, K, loop) | budget_fields(loop, self.budget, self.ellipsoid)

@@ -7,9 +7,11 @@ from typing import Any, ClassVar, Generic, TypeVar
 import numpy as np
 import scipy.signal
 
+from robustl1.analysis.budget import saturation_levels
 from robustl1.analysis.induced import Norms, dual_exponent
 from robustl1.designs.reduction.guide import Cost, Estimate, PeakCost, soft_maximum
 from robustl1.solvers.sampling import Samples
+from robustl1.specifications.budget import BudgetTerm
 from robustl1.specifications.envelope import EnvelopeTerm
 from robustl1.specifications.gains import H2Term, InducedTerm, InitialStateTerm, PeakTerm
 from robustl1.specifications.hinf import HinfTerm
@@ -48,6 +50,21 @@ class _TermCost(Generic[Kind]):
 class _Peak(_TermCost[Term]):
     def _estimate(self, samples: Samples, blur: float) -> Estimate:
         return PeakCost(budgets=getattr(self.term, "budgets", None))(samples, blur)
+
+
+class _Ellipsoid(_TermCost[BudgetTerm]):
+    def _estimate(self, samples: Samples, blur: float) -> Estimate:
+        T, widths = samples.values, samples.widths
+        sizes = np.abs(T)
+        knees = saturation_levels(sizes, self.term.budgets, widths)[:, :, None]
+        exact = np.minimum(sizes, knees + 1e-300) / (knees + 1e-300)
+        # The ball rounds off abs by itself, unless the budget pays for every sample.
+        corners = np.maximum(knees, 0.3 * blur / T.shape[1] / (samples.times + 4.0))
+        worst = np.minimum(sizes / corners, 1.0)
+        smooth = (worst * (sizes - (corners - knees) * worst / 2) @ widths).sum(axis=1)
+        top, shares = soft_maximum(smooth, blur / 2)
+        value = float((sizes * exact @ widths).sum(axis=1).max())
+        return Estimate(value, top, shares[:, None, None] * np.copysign(worst, T) * widths)
 
 
 class _H2(_TermCost[H2Term]):
@@ -152,4 +169,6 @@ _KINDS: list[tuple[type[Term], type[_TermCost]]] = [
 
 def term_cost(weight: float, term: Term) -> Cost:
     """The cost that stands for a weighted term. Budgeted gains are kinds of peak gain."""
+    if isinstance(term, BudgetTerm) and term.ellipsoid:
+        return _Ellipsoid(term, weight)
     return next((cost for kind, cost in _KINDS if isinstance(term, kind)), _Peak)(term, weight)
