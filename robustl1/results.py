@@ -36,6 +36,8 @@ class Info:
         Steps of the algorithm.
     history : tuple of (seconds, lower_bound, upper_bound)
         Both bounds, each time that one improved.
+    estimates : tuple of (seconds, lower_bound, upper_bound)
+        What the method's iterates suggested in between, if it has any. They are not verified.
     program_value : float or None
         The optimum of the finite program, where one was solved. It is not a verified gain.
     taps, horizon : int or None
@@ -59,6 +61,7 @@ class Info:
     floor: float = 0.0
     iterations: int = 0
     history: tuple[Progress, ...] = ()
+    estimates: tuple[Progress, ...] = ()
     program_value: float | None = None
     taps: int | None = None
     horizon: int | None = None
@@ -147,7 +150,9 @@ class Result:
             "impulse": lambda ax: loop_plots.impulse_plot(self.closed_loop, ax),
             "worst_case": lambda ax: loop_plots.worst_case_plot(self.closed_loop, ax),
             "frequency": lambda ax: loop_plots.frequency_plot(self.closed_loop, ax),
-            "convergence": lambda ax: loop_plots.convergence_plot(self.info.history, ax),
+            "convergence": lambda ax: loop_plots.convergence_plot(
+                self.info.history, ax, self.info.estimates
+            ),
         }
 
     def _details(self) -> list[tuple[str, str]]:
@@ -209,6 +214,7 @@ def search_fields(search: Search) -> dict[str, Any]:
         "tol": search.tol,
         "floor": search.floor,
         "history": tuple(search.history),
+        "estimates": tuple(search.estimates),
     }
 
 

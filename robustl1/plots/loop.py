@@ -97,13 +97,19 @@ def frequency_plot(loop: ct.StateSpace, ax: Any = None) -> ct.ControlPlot:
     return finish(axes, "Closed-loop frequency response")
 
 
-def convergence_plot(history: Sequence[Progress], ax: Any = None) -> ct.ControlPlot:
+def convergence_plot(
+    history: Sequence[Progress], ax: Any = None, estimates: Sequence[Progress] = ()
+) -> ct.ControlPlot:
     """The verified upper bound and the proved lower bound against time."""
     seconds, lower, upper = np.array(history, dtype=float).reshape(-1, 3).T
     axes = axes_grid(ax)
     panel = axes[0, 0]
     panel.step(seconds, upper, "o-", where="post", markersize=3, label="verified design")
     panel.step(seconds, lower, "o-", where="post", markersize=3, label="proved lower bound")
+    if estimates:
+        when, low, high = np.array(estimates, dtype=float).T
+        panel.plot(when, high, ":", color="0.4", label="estimates, not verified")
+        panel.plot(when, np.maximum(low, 0.0), ":", color="0.4")
     finite = upper[np.isfinite(upper)]
     if finite.size and finite[0] > 3 * finite[-1] > 0:
         panel.set_ylim(-0.05 * finite[-1], 3 * finite[-1])

@@ -50,6 +50,8 @@ class Search:
         #: An upper bound this small counts as an optimum of zero.
         self.floor = 0.0
         self.history: list[Progress] = []
+        #: What a method believed on the way, without proof.
+        self.estimates: list[Progress] = []
         self.stopped: Status | None = None
         self._progress = progress
         self._bar: Any = None

@@ -136,6 +136,7 @@ class ReducibleResult(Result):
             seconds=search.elapsed,
             iterations=reducer.iterations,
             history=(Progress(0.0, lower, self.gamma), Progress(search.elapsed, lower, gamma)),
+            estimates=(),
             program_value=None,
             taps=None,
             horizon=None,

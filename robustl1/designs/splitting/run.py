@@ -10,6 +10,7 @@ from robustl1.designs.compression import MAX_ORDER, compress
 from robustl1.designs.splitting.proofs import Prover
 from robustl1.designs.splitting.record import Record
 from robustl1.designs.splitting.track import MAX_WINDOW, Track, continued, plateau
+from robustl1.runtime.search import Progress
 from robustl1.systems.realization import Array, Realization
 
 # Reviews in a row that may fail to narrow the gap before a search counts as stalled
@@ -52,9 +53,10 @@ class Run:
 
     def approach(self, gap: float, steps: int) -> bool:
         """Iterate, growing a cramped window, until its gap is small; False if steps ran out."""
-        track, end = self.track, self.track.iterations + steps
+        track, search, end = self.track, self._search, self.track.iterations + steps
         while True:
             self._advance(track)
+            search.estimates.append(Progress(search.elapsed, track.dual.value, track.upper))
             if track.cramped and self._may_grow(track):
                 track.grow()
             elif track.best and track.gap <= gap:
