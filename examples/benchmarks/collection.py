@@ -36,7 +36,10 @@ def build(entry: dict[str, Any], variant: str = "nominal") -> tuple[rl.Generaliz
 
 def plain_check(result: rl.Result) -> tuple[float, float]:
     """The spectral radius of the loop, and its l1 norm over as many samples as is quick."""
-    loop = result.plant.lft(result.controller, result.plant.ncon, result.plant.nmeas)
+    try:
+        loop = result.plant.lft(result.controller, result.plant.ncon, result.plant.nmeas)
+    except ValueError:  # python-control refuses very large gains
+        return np.inf, np.inf
     sums, x = np.abs(loop.D).sum(axis=1), loop.B
     radius = float(np.abs(np.linalg.eigvals(loop.A)).max(initial=0.0))
     steps = min(20 / max(1 - radius, 1e-9), 5e9 / (x.size * len(x) + 1e5)) + len(x)
