@@ -39,6 +39,12 @@ def test_h2_and_hinf_optima_are_those_of_the_riccati_solutions(seed):
     assert brackets(rl.L1Design(P, 1, 1, minimize=rl.HinfGain()).solve(tol=0.02), optimum, 2e-4)
 
 
+def test_the_hinf_optimum_of_a_larger_loop():
+    P = random_plant(1, n=2, nz=4, nw=3, pole_radius=0.5)
+    result = rl.L1Design(P, 1, 1, minimize=rl.HinfGain()).solve(tol=0.02)
+    assert brackets(result, rl.hinfsyn(P, 1, 1, tol=1e-4).gamma, 2e-4)
+
+
 def test_model_matching_has_its_closed_form():
     # The target is 1 / z, and the loop vanishes at z = 2, where the error is then 1 / 2.
     G = ct.ss(ct.tf([1, -2], [1, 0], 1))

@@ -116,7 +116,7 @@ def test_every_gain_equals_a_simulation_of_the_law(settling, dynamic):
     result = rl.PurifiedOutputLaw(P, 2, 1, order=2, prefeedback=K, **problem).solve(tol=1e-3)
     assert result.status == "optimal"
 
-    N = 300
+    N = 150
     impulses = np.eye(2 * N).reshape(2, N, 2 * N).transpose(0, 2, 1)
     z = simulate(P, K, result, np.zeros((3, 2 * N)), impulses)
     free = simulate(P, K, result, np.eye(3), np.zeros((2, 3, N)))

@@ -54,14 +54,12 @@ def free_response(system: Realization, state: Array) -> Realization:
     return Realization(system.A, system.A @ state, system.C, system.C @ state)
 
 
-def decayed_response(
-    system: Realization, tol: float, longest: int | None = None
-) -> tuple[Array, Array]:
+def decayed_response(system: Realization, tol: float) -> tuple[Array, Array]:
     """`settled_response`, but never longer than the poles call for.
 
     A response that cancels to rounding error would otherwise never seem to settle.
     """
-    length = min(longest or math.inf, 4 * system.order + 80 / (1 - system.radius))
+    length = 4 * system.order + 80 / (1 - system.radius)
     return settled_response(system, tol, int(min(2e7, length * system.D.size)))
 
 

@@ -24,17 +24,21 @@ def conflict_error(
         # A little more than is needed, so that the advice leaves room for an objective.
         enough = _rounded_up(value + 2e-3 * max(value, limit.scale))
         if limit.bound:
-            moves.append(f"{limit.name} to {enough:g} (+{100 * (enough / limit.bound - 1):.3g}%)")
+            moves.append(f"{limit.name} to {enough:g} (+{_percent(enough / limit.bound - 1)})")
         else:
             moves.append(f"both bounds of {limit.name} outward by {enough:g}")
     together = " together" if len(stated) > 1 else ""
-    needed = f" They cannot all move by less than {100 * proved:.3g}%." if proved > 0 else ""
+    needed = f" They cannot all move by less than {_percent(proved)}." if proved > 0 else ""
     if not together:
         needed = needed.replace("They cannot all", "It cannot")
     return InfeasibleError(
         f"subject_to cannot be met: {who} keeps {' and '.join(stated)}{together}. "
         f"It is enough to move {' and '.join(moves)}.{needed}"
     )
+
+
+def _percent(share: float) -> str:
+    return f"{share:,.0%}" if share >= 1 else f"{100 * share:.3g}%"
 
 
 def _rounded_up(value: float) -> float:

@@ -10,19 +10,10 @@ from robustl1.specifications.hinf import HinfTerm
 from robustl1.systems.realization import Array
 
 
-def bound_norms(real: Any, imaginary: Any, shape: tuple[int, int], level: Any) -> list[Any]:
-    """Constraints that keep complex matrices, one a line of the expressions, within ``level``."""
-    import cvxpy as cp
-
-    if min(shape) == 1:
-        return [cp.SOC(level * np.ones(real.shape[0]), cp.hstack([real, imaginary]), axis=1)]
-    constraints = []
-    for k in range(real.shape[0]):
-        a, b = (part[k].reshape(shape, order="C") for part in (real, imaginary))
-        X = cp.bmat([[a, -b], [b, a]])
-        rows, cols = (level * np.eye(2 * size) for size in shape)
-        constraints.append(cp.bmat([[rows, X], [X.T, cols]]) >> 0)
-    return constraints
+def _errors(evaluated: tuple[Array, Array, Array, Array], taps: Array) -> Array:
+    """``H + U Q V`` at each frequency, from the factors and the powers of the delay."""
+    H, U, V, delays = evaluated
+    return H + U @ np.tensordot(delays, taps, (1, 2)) @ V
 
 
 class Grid:
@@ -33,11 +24,15 @@ class Grid:
         H, U, V = family.systems(term)
         #: The error is ``H + U Q V`` with these factors.
         self.factors = term.target - term.left @ H @ term.right, -(term.left @ U), V @ term.right
-        self.shape = (1, 1) if term.entrywise else term.target.shape
-        first = self._frequencies(3 * taps // 2 + 8, [0.0], 1.0)
+        self._first = first = self._frequencies(3 * taps // 2 + 8, [0.0], 1.0)
         self.frequencies = np.tile(first, len(term.blocks))
         self.blocks = np.repeat(np.arange(len(term.blocks)), len(first))
-        self._constraints: list[Any] = []
+        self._cone: Any = None
+        #: For a matrix, the input direction that each point bounds. Adding those one by one is
+        #: several times faster than a semidefinite cone at each frequency.
+        self.directions: Array | None = None
+        if min(term.target.shape) > 1 and not term.entrywise:
+            self.directions = np.linalg.svd(self._evaluate(first)[0])[2][:, 0].conj()
 
     def _frequencies(self, count: int, offsets: Any, per_octave: float) -> Array:
         """Even steps, and closer ones where a slow pole lets the error change faster."""
@@ -63,47 +58,60 @@ class Grid:
         return frequencies, self._evaluate(frequencies)
 
     def _gains(self, evaluated: tuple[Array, Array, Array, Array], taps: Array) -> Array:
-        H, U, V, delays = evaluated
-        return self.term.block_gains(H + U @ np.tensordot(delays, taps, (1, 2)) @ V)
+        return self.term.block_gains(_errors(evaluated, taps))
 
-    def affine(self) -> tuple[Array, Array]:
-        """At each point, the entries of its block for ``Q = 0``, and their slopes in the taps."""
+    def _at_points(self) -> tuple[Array, Array, Array, Array]:
+        """`_evaluate`, narrowed to the entry or the direction of each point."""
         distinct, index = np.unique(self.frequencies, return_inverse=True)
         H, U, V, delays = (values[index] for values in self._evaluate(distinct))
         if self.term.entrywise:
             k, (i, j) = np.arange(len(index)), np.divmod(self.blocks, H.shape[2])
-            H, U, V = H[k, i, j], U[k, i, None], V[k, :, j, None]
+            H, U, V = H[k, i, j, None, None], U[k, i, None], V[k, :, j, None]
+        elif self.directions is not None:
+            H, V = H @ self.directions[:, :, None], V @ self.directions[:, :, None]
+        return H, U, V, delays
+
+    def affine(self, *, whole: bool = False) -> tuple[Array, Array]:
+        """At each point, the entries that it bounds for ``Q = 0``, and their slopes in the taps.
+
+        With ``whole``, a matrix has all of its directions.
+        """
+        widened = whole and self.directions is not None
+        H, U, V, delays = self._evaluate(np.unique(self.frequencies)) if widened else self._at_points()
         slopes = np.einsum("kia,kbj,ks->kijabs", U, V, delays)
         return H.reshape(len(H), -1), slopes.reshape(H.size, -1)
 
     def constrain(self, unknowns: Any, basis: Any, unit: float, level: Any) -> list[Any]:
         """Keep the error, divided by ``unit``, within ``level``. The taps are ``basis @ x``."""
+        import cvxpy as cp
+
         constant, slopes = self.affine()
         constant, slopes = constant / unit, slopes @ basis / unit
         real, imaginary = (
             (part(slopes) @ unknowns).reshape(constant.shape, order="C") + part(constant)
             for part in (np.real, np.imag)
         )
-        self._constraints = bound_norms(real, imaginary, self.shape, level)
-        return self._constraints
+        self._cone = cp.SOC(level * np.ones(len(constant)), cp.hstack([real, imaginary]), axis=1)
+        return [self._cone]
 
     def multipliers(self) -> Array:
         """After a solve, the weight that the optimum puts on each point's input directions."""
-        if min(self.shape) == 1:
-            return np.maximum(self._constraints[0].dual_value[0], 0.0).reshape(-1, 1, 1)
-        m = self.shape[1]
-        Y = np.array(
-            [constraint.dual_value[-2 * m :, -2 * m :] for constraint in self._constraints]
-        )
-        return Y[:, :m, :m] + Y[:, m:, m:] + 1j * (Y[:, m:, :m] - Y[:, :m, m:])
+        masses, v = np.maximum(self._cone.dual_value[0], 0.0).reshape(-1, 1, 1), self.directions
+        return masses if v is None else masses * v[:, :, None] * v[:, None].conj()
 
     def value(self, taps: Array) -> float:
         """The largest gain on the grid."""
-        gains = self._gains(self._evaluate(self.frequencies), taps)
-        return float(gains[self.blocks, np.arange(len(self.blocks))].max())
+        return float(np.linalg.norm(_errors(self._at_points(), taps), 2, axis=(1, 2)).max())
 
-    def add(self, blocks: Any, frequencies: Any) -> None:
-        """Bound these blocks at these frequencies too."""
+    def add(self, blocks: Array, frequencies: Array, taps: Array, level: float) -> None:
+        """Bound these blocks at these frequencies too, where ``taps`` exceed ``level``."""
+        if self.directions is not None:
+            # Other directions at the old frequencies may have grown as well.
+            frequencies = np.union1d(frequencies, self._first)
+            _, values, rows = np.linalg.svd(_errors(self._evaluate(frequencies), taps))
+            k, which = np.nonzero(values > level)
+            self.directions = np.vstack([self.directions, rows[k, which].conj()])
+            blocks, frequencies = np.zeros(len(k)), frequencies[k]
         self.blocks = np.append(self.blocks, blocks).astype(int)
         self.frequencies = np.append(self.frequencies, frequencies)
 
@@ -124,14 +132,16 @@ class Grid:
             best = found[blocks, each].argmax(axis=1)
             peaks, where = found[blocks, each, best], around[each, best]
             low, high = around[each, np.maximum(best - 1, 0)], around[each, np.minimum(best + 1, 8)]
-        for block, frequency in zip(blocks[peaks > level], where[peaks > level], strict=True):
-            self.add(*self._around(block, frequency))
+        if (above := peaks > level).any():
+            points = map(self._around, blocks[above], where[above])
+            blocks, where = (np.concatenate(part) for part in zip(*points, strict=True))
+            self.add(blocks, where, taps, level)
         return float(max(peaks.max(), gains.max()))
 
     def _around(self, block: int, frequency: float) -> tuple[Array, Array]:
         """A peak and points on both sides, where it would otherwise move next."""
         known = self.frequencies[self.blocks == block]
         nearest = np.abs(known - frequency).min()
-        points = frequency + nearest * np.array([-0.4, 0.0, 0.4] if min(self.shape) == 1 else [0.0])
+        points = frequency + nearest * np.array([-0.4, 0.0, 0.4] if self.directions is None else [0.0])
         points = np.unique(np.clip(points, *(self.term.band or (0.0, np.pi))))
         return np.full(len(points), block), points

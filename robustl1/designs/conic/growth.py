@@ -80,6 +80,8 @@ class Growth:
     def first_design(self) -> None:
         """Find enough taps to keep the limits, or raise `InfeasibleError`."""
         taps, stretches, proved = 8, [math.inf, math.inf], 0.0
+        while taps > 1 and not self._fits(taps, 2000):  # a large plant starts with less
+            taps //= 2
         while (refinement := self._design(taps)) is not self.guide:
             elastic = stretched(refinement, self.problem.limits)
             if elastic is None or elastic.design is None:

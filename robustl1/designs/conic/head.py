@@ -12,9 +12,9 @@ import numpy as np
 import scipy.sparse
 
 from robustl1.analysis.induced import decayed_response, dual_exponent
-from robustl1.designs.conic.grid import bound_norms
 from robustl1.designs.conic.program import Model
 from robustl1.designs.conic.refine import Refinement
+from robustl1.runtime import options
 from robustl1.solvers.convolution import convolve
 from robustl1.solvers.toeplitz import product_matrix
 from robustl1.specifications.gains import H2Term, PeakTerm
@@ -23,6 +23,8 @@ from robustl1.specifications.terms import Term
 from robustl1.systems.realization import Array
 
 _MOST_FREQUENCIES, _MOST_MEANS = 12, 64
+# The most rows plus columns of a matrix that gets a semidefinite cone at each of those.
+_LARGEST_CONE = 6
 
 
 class Cut(NamedTuple):
@@ -132,13 +134,17 @@ class HeadModel(Model):
         active = masses > 1e-4 * masses.max()
         if masses.max() < 1e-7:
             return level
-        if np.isin(self._channels(term), self.paid[1]).any():
-            for k in np.argsort(-masses)[: min(_MOST_FREQUENCIES, active.sum())]:
-                self._bound_at(term, unit, level, blocks[k], frequencies[k])
-        if term.band and term.stable and term.left.order + term.right.order == 0:
+        small = grid.directions is None or sum(term.target.shape) <= _LARGEST_CONE
+        if small and np.isin(self._channels(term), self.paid[1]).any():
+            ranked = np.argsort(-masses)[: active.sum()]
+            points = dict.fromkeys(zip(blocks[ranked], frequencies[ranked], strict=True))
+            for block, frequency in list(points)[:_MOST_FREQUENCIES]:
+                self._bound_at(term, unit, level, block, frequency)
+        if small and term.band and term.stable and term.left.order + term.right.order == 0:
             for block in np.unique(blocks[active]):
                 self._bound_means(term, unit, level, block)
-        if term.band is None and term.stable:
+        entries = term.target.D.size / len(term.blocks) * math.prod(term.shape) * self.horizon**2
+        if term.band is None and term.stable and entries <= options.MAX_ENTRIES / 2:
             for block in np.unique(blocks[active]):
                 chosen = active & (blocks == block)
                 for width in sorted({grid.taps + 1, self.horizon // 2}):
@@ -197,7 +203,11 @@ class HeadModel(Model):
         imaginary = target.imag.ravel() + weights.imag @ T[:, 0] + weights.real @ T[:, 1]
         for p, factor in reach.items():
             self.constraints.append(cp.SOC(factor * self.tail(term, unit, p), change, axis=1))
-        self.constraints += bound_norms(real[None], imaginary[None], target.shape, level)
+        if min(target.shape) == 1:
+            self.constraints.append(cp.SOC(level, cp.hstack([real, imaginary])))
+        else:
+            a, b = (part.reshape(target.shape, order="C") for part in (real, imaginary))
+            self.constraints.append(cp.sigma_max(cp.bmat([[a, -b], [b, a]])) <= level)
 
     def _bound_energy(self, term: HinfTerm, unit: float, level: Any, block: int, v: Array) -> None:
         """The error amplifies the energy of the signal ``v`` by no more than its peak gain."""

@@ -89,7 +89,7 @@ class TapModel(Model):
             return np.eye(size)
         stack = [M / units[term] for term, M in self._slopes.items()]
         for term, grid in self.grids.items():
-            slopes = grid.affine()[1] / (units[term] * np.sqrt(len(grid.frequencies)))
+            slopes = grid.affine(whole=True)[1] / (units[term] * np.sqrt(len(grid.frequencies)))
             stack += [slopes.real, slopes.imag]
         if layout.bounded:
             reach = np.abs(layout.tap_bounds or np.full((2, size), np.inf)).max(axis=0).ravel()

@@ -9,7 +9,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from robustl1.analysis.induced import decayed_response
 from robustl1.designs.conic.family import Family, term_units
 from robustl1.designs.conic.grid import Grid
 from robustl1.designs.conic.instants import Instants
@@ -195,7 +194,7 @@ class Refinement:
         loop = Loop(self.goal.problem.exposed.system.lft(design.controller))
         for term in short if not changed and not self.layout.semidefinite else ():
             if isinstance(term, HinfTerm):
-                changed |= self._add_exact_peaks(term, loop, ceilings[term])
+                changed |= self._add_exact_peaks(term, loop, taps, ceilings[term])
         timed = [term for term in short if term not in self.grids]
         if self.layout.horizon is None and any(estimates[t] <= ceilings[t] for t in timed):
             changed |= self._lengthen(loop.system)
@@ -257,12 +256,12 @@ class Refinement:
                 changed = True
         return changed
 
-    def _add_exact_peaks(self, term: HinfTerm, loop: Loop, ceiling: float) -> bool:
+    def _add_exact_peaks(self, term: HinfTerm, loop: Loop, taps: Array, ceiling: float) -> bool:
         """Add the peaks that the sweep of the grid missed."""
         grid, count = self.grids[term], len(self.grids[term].frequencies)
         for block, (peak, frequency) in enumerate(term.peaks(loop)):
             if peak > ceiling and frequency not in grid.frequencies[grid.blocks == block]:
-                grid.add(block, frequency)
+                grid.add(np.array([block]), np.array([frequency]), taps, ceiling)
         return len(grid.frequencies) > count
 
     def _lengthen(self, loop: Realization) -> bool:
@@ -290,7 +289,9 @@ class Refinement:
 
 
 def _settling(system: Realization, tol: float, longest: int) -> int:
-    """The samples after which at most ``tol`` of each row's absolute sum is left."""
+    """The samples after which at most ``tol`` of each row's absolute sum is left, roughly."""
     if 0 in system.shape:
         return 1
-    return decayed_response(system, tol, longest)[0].shape[2]
+    left = np.abs(system.impulse(2 * longest)).sum(axis=1)[:, ::-1].cumsum(axis=1)[:, ::-1]
+    allowed = tol / 2 * left[:, :1] + 1e-14 * left.max()
+    return int(np.clip((left > allowed).any(axis=0).sum(), 1, longest))
