@@ -132,6 +132,13 @@ def test_an_impossible_envelope_says_how_far_to_widen_it():
         rl.L1Design(servo(), subject_to=[rl.Envelope("step", -0.4, 0.4, 0)]).solve()
 
 
+@pytest.mark.parametrize("sizes", [{}, {"taps": 4}])
+def test_highs_refuses_a_conic_objective_under_linear_limits(sizes):
+    design = rl.L1Design(servo(), minimize=rl.H2Gain(), subject_to=[rl.PeakGain() <= 5])
+    with pytest.raises(rl.SolverError, match="linear programs only"):
+        design.solve(solver="highs", **sizes)
+
+
 def test_ctrl_c_returns_the_best_verified_design(monkeypatch):
     def interrupt(*arguments):
         raise KeyboardInterrupt

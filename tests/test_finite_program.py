@@ -2,6 +2,7 @@
 
 import importlib.util
 
+import control as ct
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -58,6 +59,14 @@ def test_bounds_on_q_and_on_single_taps(seed):
     result = design.solve(**sizes, q_bound=0.3)
     assert result.info.program_value == pytest.approx(textbook(P, 5, 25, q_bound=0.3), rel=1e-6)
     assert plain_l1(result.controller.feedback(P[1, 1], 1)) <= 0.3 * (1 + 1e-9)
+
+
+def test_an_optimum_of_infinite_gain_is_approached():
+    # With z = y = w + u, only Q = -1 cancels the disturbance, and K = Q / (1 + Q).
+    P = ct.ss([], [], [], np.ones((2, 2)), 1)
+    result = rl.L1Design(P, 1, 1).solve(taps=1, horizon=2, solver="highs")
+    K = result.controller.D.item()
+    assert result.gamma == pytest.approx(abs(1 / (1 - K)), rel=1e-3) and result.gamma < 1e-5
 
 
 def test_either_size_alone():

@@ -234,6 +234,15 @@ def test_conflicting_limits_are_named_with_advice_that_works():
         pendulum(minimize=HX, subject_to=[0.99 * x >= D2X, 0.99 * u >= D2U]).solve()
 
 
+def test_a_time_invariant_law_can_be_reduced():
+    result = pendulum(order=6, minimize=D2X + D2U + Z2X / 10).solve()
+    small = result.reduce(order=6, time_limit=1)
+    assert small.controller.nstates <= 6 and small.taps.shape == (1, 2, 0)
+    assert small.gamma == pytest.approx((D2X + D2U + Z2X / 10)(small))
+    with pytest.raises(rl.OptionError, match="time-varying start"):
+        pendulum(order=2, minimize=Z2X, settling_time=2).solve().reduce(order=1)
+
+
 def test_time_limit_returns_the_prefeedback():
     result = pendulum(minimize=D2X).solve(time_limit=1e-6)
     assert result.status == "time_limit" and not result.taps.any()

@@ -49,7 +49,12 @@ def _rounded_up(value: float) -> float:
 def stretched(failed: Refinement, limits: tuple[Limit, ...]) -> Refinement | None:
     """The least common stretch of some limits that makes a program feasible, if any does."""
     elastic = failed.towards(Goal(failed.goal.problem, limits))
-    return elastic if elastic.run() and elastic.design is not None else None
+    return elastic if limits and elastic.run() and elastic.design is not None else None
+
+
+def in_conflict(elastic: Refinement | None) -> bool:
+    """Whether an elastic optimum leaves no room to speak of within the limits."""
+    return elastic is not None and elastic.solution is not None and elastic.solution.value > 0.999
 
 
 def at_fault(elastic: Refinement) -> dict[Limit, float]:

@@ -93,10 +93,11 @@ class Family:
 
     def controller(self, Q: Realization | None = None) -> Realization:
         """The whole controller from ``y`` to ``u``."""
-        try:
-            K = self.youla.controller(Q)
-        except np.linalg.LinAlgError:
-            K = self.youla.controller(Q, shrink=1e-7)
+        youla = self.youla
+        direct = youla.Q0 if Q is None else youla.Q0 + youla.Ru @ Q.D @ youla.Ry
+        # An optimum may ask for infinite gain around D22. A slightly smaller one can be realized.
+        infinite = np.abs(1 + np.linalg.eigvals(direct @ youla.plant.P22.D)).min() < 1e-7
+        K = youla.controller(Q, shrink=1e-6 * infinite)
         return K if self.prefeedback is None else self.prefeedback + K
 
     def law(self, taps: Array, early: Array) -> tuple[Realization, tuple[Realization, ...]]:

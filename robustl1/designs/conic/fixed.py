@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from robustl1.designs.conic.conflict import at_fault, conflict_error, stretched
+from robustl1.designs.conic.conflict import at_fault, conflict_error, in_conflict, stretched
 from robustl1.designs.conic.family import Family
 from robustl1.designs.conic.model import Layout, program_entries
 from robustl1.designs.conic.outcome import ConicOutcome
@@ -65,6 +65,11 @@ def solve_fixed(
     refinement.on_design, refinement.on_bound = consider, lambda bound: search.record(lower=bound)
     try:
         feasible = refinement.run()
+    except SolverError:
+        # A solver can fail where it should say "infeasible", or when a law is already at hand.
+        feasible = refinement.design is not None and refinement.holds(refinement.design)
+        if not feasible and not in_conflict(stretched(refinement, problem.limits)):
+            raise
     finally:
         outcome.describe(refinement)
     if not feasible and (outcome.design is None or outcome.truncated):
@@ -74,8 +79,7 @@ def solve_fixed(
 
 
 def _explain(failed: Refinement, who: str) -> InfeasibleError:
-    limits = failed.goal.problem.limits
-    elastic = stretched(failed, limits) if limits else None
+    elastic = stretched(failed, failed.goal.problem.limits)
     if elastic is None:
         return InfeasibleError(
             "tap_bounds leave no Q whose l1 norm is within q_bound. Raise q_bound, or move "

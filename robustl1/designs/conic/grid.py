@@ -77,7 +77,9 @@ class Grid:
         With ``whole``, a matrix has all of its directions.
         """
         widened = whole and self.directions is not None
-        H, U, V, delays = self._evaluate(np.unique(self.frequencies)) if widened else self._at_points()
+        H, U, V, delays = (
+            self._evaluate(np.unique(self.frequencies)) if widened else self._at_points()
+        )
         slopes = np.einsum("kia,kbj,ks->kijabs", U, V, delays)
         return H.reshape(len(H), -1), slopes.reshape(H.size, -1)
 
@@ -142,6 +144,8 @@ class Grid:
         """A peak and points on both sides, where it would otherwise move next."""
         known = self.frequencies[self.blocks == block]
         nearest = np.abs(known - frequency).min()
-        points = frequency + nearest * np.array([-0.4, 0.0, 0.4] if self.directions is None else [0.0])
+        points = frequency + nearest * np.array(
+            [-0.4, 0.0, 0.4] if self.directions is None else [0.0]
+        )
         points = np.unique(np.clip(points, *(self.term.band or (0.0, np.pi))))
         return np.full(len(points), block), points

@@ -3,7 +3,7 @@
 import math
 
 from robustl1.designs.compression import compress
-from robustl1.designs.conic.conflict import at_fault, conflict_error, stretched
+from robustl1.designs.conic.conflict import at_fault, conflict_error, in_conflict, stretched
 from robustl1.designs.conic.family import Family, term_units
 from robustl1.designs.conic.fixed import absolute_floor, central_design
 from robustl1.designs.conic.head import Cut
@@ -71,7 +71,7 @@ class Growth:
                 self.typical = max(refinement.solution.value, self.search.floor)
         except SolverError:
             # A solver can fail where it should say "infeasible"; the elastic program tells which.
-            if not self.problem.limits and self.guide is None:
+            if self.guide is None and not in_conflict(stretched(refinement, self.problem.limits)):
                 raise
         finally:
             self.outcome.describe(refinement)

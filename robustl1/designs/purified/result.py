@@ -1,28 +1,31 @@
 """A designed purified-output law."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import control as ct
 import numpy as np
 
+from robustl1.designs.reduction.specified import SpecifiedReducible
+from robustl1.errors import OptionError
 from robustl1.results import Plotter
+from robustl1.runtime.search import Search
 from robustl1.specifications.pictures import specification_plots
-from robustl1.specifications.problem import Problem
-from robustl1.specifications.table import SpecifiedResult
 from robustl1.specifications.terms import Loop
 from robustl1.systems.convert import realize
+from robustl1.systems.plant import Plant
 from robustl1.systems.realization import Array, Realization
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class PurifiedResult(SpecifiedResult):
+class PurifiedResult(SpecifiedReducible):
     """The result of `PurifiedOutputLaw`.
 
     ``controller`` is the whole controller from ``y`` to ``u`` once it has settled, pre-feedback
     included, and ``closed_loop`` is its loop. ``gamma`` and ``specifications`` include any
     time-varying start. ``plot()`` shows each specification over time or frequency, and
     ``plot("frequency_gains", ax=ax)`` lays the `HinfGain` curves of several laws on one axis.
+    `reduce` gives a smaller controller, which has no taps, for a time-invariant law.
 
     Attributes
     ----------
@@ -45,7 +48,6 @@ class PurifiedResult(SpecifiedResult):
 
     taps: Array
     early_taps: Array
-    _problem: Problem
     _first_controllers: tuple[Realization, ...]
     _stabilizer: Realization
 
@@ -68,6 +70,20 @@ class PurifiedResult(SpecifiedResult):
         return _stepped_system(
             [*self._first_controllers, realize(self.controller)], self.controller
         )
+
+    def _reduce(self, search: Search, order: int | None, target: float) -> Self:
+        if self._first_controllers:
+            raise OptionError(
+                "reduce needs a time-invariant law, and this one has a time-varying start. Design "
+                "it with settling_time=0, or with a lower order."
+            )
+        return super()._reduce(search, order, target)
+
+    def _rebuilt(self, plant: Plant, K: Realization, loop: Realization) -> dict[str, Any]:
+        # A reduced controller is the law of order 0 that has it as its pre-feedback.
+        taps = self.taps[:, :, : 0 if K.order < self.controller.nstates else None]
+        law = {"taps": taps, "early_taps": self.early_taps[..., : taps.shape[2]]}
+        return super()._rebuilt(plant, K, loop) | law
 
     def _plots(self) -> dict[str, Plotter]:
         loop = Loop(realize(self.closed_loop), self._start)
