@@ -8,7 +8,7 @@ import pytest
 from reference import long_impulse, plain_l1, random_plant
 
 import robustl1 as rl
-from robustl1.designs.conic import growth
+from robustl1.designs.conic import growth, program
 
 
 def servo():
@@ -137,6 +137,19 @@ def test_highs_refuses_a_conic_objective_under_linear_limits(sizes):
     design = rl.L1Design(servo(), minimize=rl.H2Gain(), subject_to=[rl.PeakGain() <= 5])
     with pytest.raises(rl.SolverError, match="linear programs only"):
         design.solve(solver="highs", **sizes)
+
+
+def test_a_solver_that_fails_at_full_accuracy_gets_a_second_chance(monkeypatch):
+    solve = program.solve_program
+
+    def fragile(*arguments, **settings):
+        if "tol_feas" not in settings:
+            raise rl.SolverError("failed")
+        return solve(*arguments, **settings)
+
+    monkeypatch.setattr(program, "solve_program", fragile)
+    result = rl.L1Design(servo(), minimize=rl.H2Gain()).solve()
+    assert brackets(result, rl.h2syn(servo()).gamma)
 
 
 def test_ctrl_c_returns_the_best_verified_design(monkeypatch):

@@ -19,6 +19,14 @@ from robustl1.specifications.terms import Term, Terms
 
 #: How far the optimum that a solver reports may lie above the true one, relative to its unit.
 SOLVER_ERROR = {"optimal": 1e-6, "inaccurate": 5e-4}
+# The programs come scaled, and Clarabel's full scaling costs them a third more steps. Where it
+# fails, it does so in its last steps, so the last resort is to stop earlier.
+_CLARABEL: tuple[dict[str, Any], ...] = (
+    {"equilibrate_min_scaling": 0.1, "equilibrate_max_scaling": 10.0},
+    {"equilibrate_enable": False},
+)
+_LOOSE = {"tol_feas": 1e-6, "tol_gap_abs": 1e-6, "tol_gap_rel": 1e-6}
+_FACTORIZATION = {"direct_solve_method": "qdldl"}
 
 
 class Model(ABC):
@@ -189,7 +197,6 @@ def drop_refuted_bound(search: Search) -> None:
 
 def solve_checked(program: Any, solver: str | None, search: Search) -> tuple[str, str]:
     """Solve a cvxpy problem; return the solver, and "infeasible" or a key of `SOLVER_ERROR`."""
-    search.checkpoint()
     used, outcome = _solve(program, solver, search)
     if outcome == "time_limit" and search.remaining < 0.1 * search.time_limit:
         raise OutOfTime
@@ -203,19 +210,22 @@ def solve_checked(program: Any, solver: str | None, search: Search) -> tuple[str
 
 def _solve(program: Any, solver: str | None, search: Search) -> tuple[str, str]:
     """Use the solver that was asked for, or Clarabel and, if that fails, HiGHS."""
-    attempts: list[tuple[str, dict[str, Any]]] = [(solver or "clarabel", {})]
-    if solver in (None, "clarabel"):
-        # The programs come scaled, and Clarabel's own scaling costs them a third more steps.
-        gentle = {"equilibrate_min_scaling": 0.1, "equilibrate_max_scaling": 10.0}
-        firm = {"static_regularization_constant": 1e-7}
-        attempts = [("clarabel", {"direct_solve_method": "qdldl", **s}) for s in (gentle, firm)]
-    if solver is None and program.is_qp():
-        attempts.append(("highs", {}))
-    for name, settings in attempts[:-1]:
-        with contextlib.suppress(SolverError):
-            return name, solve_program(
-                program, name, search.remaining, warm_start=False, **settings
-            )
+
+    def attempt(name: str, settings: Mapping[str, Any]) -> str:
         search.checkpoint()
-    name, settings = attempts[-1]
-    return name, solve_program(program, name, search.remaining, warm_start=False, **settings)
+        return solve_program(program, name, search.remaining, warm_start=False, **settings)
+
+    if solver not in (None, "clarabel"):
+        return solver, attempt(solver, {})
+    for settings in _CLARABEL:
+        with contextlib.suppress(SolverError):
+            outcome = attempt("clarabel", _FACTORIZATION | settings)
+            if outcome != "inaccurate" or search.tol > 4 * SOLVER_ERROR[outcome]:
+                return "clarabel", outcome
+    try:
+        outcome = attempt("clarabel", _FACTORIZATION | _LOOSE)
+        return "clarabel", "inaccurate" if outcome == "optimal" else outcome
+    except SolverError:
+        if solver is not None or not program.is_qp():
+            raise
+    return "highs", attempt("highs", {})
