@@ -13,6 +13,7 @@ import numpy as np
 import scipy.linalg as sla
 import scipy.sparse
 
+from robustl1.runtime.search import overdue
 from robustl1.systems.realization import Array, Realization, flush, krylov_rows
 
 # Multiplications after which the tolerance starts to give way, so that no call hangs.
@@ -136,6 +137,8 @@ def _sweep(
         tail = gains * np.linalg.norm(x, axis=0)
         # A row that is zero to rounding error cannot be measured against itself.
         size = np.maximum(lower.sum(axis=1), 1e-14 * lower.max() + 1e-300)
+        if limit > work > 5e8 and overdue():
+            limit = work
         slack = tol * 10 ** min(30.0, max(0.0, 8 * (work / limit - 1)))
         slack = max(slack, min(1e-5, tol * 10 ** min(30.0, work / 5e8)) if hurried else 0.0)
         if np.all(tail.sum(axis=1) <= 0.25 * min(slack, 1e-4 + tol) * size) or slack > 1e12:

@@ -4,6 +4,7 @@ import math
 import sys
 import time
 import warnings
+from contextvars import ContextVar
 from types import TracebackType
 from typing import Any, Literal, NamedTuple, Self
 
@@ -13,6 +14,7 @@ from robustl1.runtime import options
 Status = Literal["optimal", "time_limit", "stalled", "interrupted", "feasible"]
 
 _BAR_DELAY = 2.0
+_RUNNING: ContextVar["Search | None"] = ContextVar("search", default=None)
 
 
 class Progress(NamedTuple):
@@ -30,6 +32,12 @@ class OutOfTime(Exception):
 def relative_gap(lower: float, upper: float, floor: float = 0.0) -> float:
     """Return ``1 - lower / upper``, or 0 once ``upper`` is within the absolute ``floor``."""
     return 0.0 if upper <= floor else max(0.0, 1.0 - lower / upper)
+
+
+def overdue() -> bool:
+    """Whether the running search, if there is one, is clearly past its time limit."""
+    search = _RUNNING.get()
+    return search is not None and search.elapsed > 1.1 * search.time_limit
 
 
 class Search:
@@ -96,6 +104,7 @@ class Search:
         return "optimal" if self.closed else self.stopped or otherwise
 
     def __enter__(self) -> Self:
+        self._outer = _RUNNING.set(self)
         return self
 
     def __exit__(
@@ -104,6 +113,7 @@ class Search:
         error: BaseException | None,
         traceback: TracebackType | None,
     ) -> bool:
+        _RUNNING.reset(self._outer)
         if self._bar is not None:
             self._bar.close()
             self._bar = None

@@ -95,13 +95,27 @@ class Plant:
         )
 
     def close(self, K: Realization) -> Realization | None:
-        """The loop with ``u = K y``, or ``None`` unless it is well posed and internally stable."""
+        """The loop with ``u = K y``, or ``None`` unless it is well posed and internally stable.
+
+        A loop whose response depends on how it is rounded cannot be verified, and is refused.
+        """
         try:
             with np.errstate(all="ignore"):
                 loop = self.system.lft(K)
-            return loop if loop.is_stable(self.discrete) else None
+                usable = loop.is_stable(self.discrete) and not self._erratic(loop)
+            return loop if usable else None
         except np.linalg.LinAlgError:
             return None
+
+    def _erratic(self, loop: Realization) -> bool:
+        """Whether a far from normal loop responds differently in other coordinates."""
+        if not self.discrete or np.abs(loop.triangular.A).max(initial=0.0) < 1e3:
+            return False
+        response, x = loop.impulse(256), loop.B
+        error = np.zeros(len(response))
+        for k in range(1, 256):
+            error, x = error + np.abs(loop.C @ x - response[:, :, k]).sum(axis=1), loop.A @ x
+        return not error.max() <= 1e-5 * np.abs(response).sum(axis=(1, 2)).max() + 1e-7 * self.scale
 
     def controller_statespace(self, K: Realization) -> ct.StateSpace:
         """A controller with the plant's time base and signal names."""

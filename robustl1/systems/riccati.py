@@ -143,7 +143,7 @@ def _fixed_pole(system: Realization, radius: float) -> bool:
     return radius < 1 - 1e-10 and bool(near.any())
 
 
-def input_effects(system: Realization, least: float = 0.0) -> tuple[Array, int]:
+def input_effects(system: Realization, least: float = 1e-7) -> tuple[Array, int]:
     """A typical gain from each input, and the normal rank. Both ignore the state coordinates.
 
     No gain is put below ``least`` times what the input would do without any cancellation.
@@ -154,7 +154,7 @@ def input_effects(system: Realization, least: float = 0.0) -> tuple[Array, int]:
     response = system.C @ states + system.D
     # What rounding alone could leave of an entry that should be zero
     noise = np.linalg.norm(system.C, axis=1)[:, None] * np.linalg.norm(states, axis=1)[:, None]
-    response[:, np.all(np.abs(response) <= 1e-13 * noise, axis=0)] = 0.0
+    response[:, np.all(np.abs(response) <= _NO_EFFECT / 10 * noise, axis=0)] = 0.0
     effects = np.exp(np.log(np.linalg.norm(response, axis=1) + 1e-300).mean(axis=0))
     idle = effects < 1e-200
     spare = np.linalg.norm(noise, axis=1).max(axis=0)
@@ -219,9 +219,11 @@ def singular_feedback(system: Realization, F0: Array) -> Feedback | None:
 
     Redundant input directions are found by a tiny penalty, which they alone pay, and dropped.
     """
-    return _deflated(system, F0, *input_effects(system)) or _deflated(
-        system, F0, *input_effects(system, least=0.1)
-    )
+    # A weak input that is charged as if it were strong gets no huge gain, so try that first.
+    moderate = _deflated(system, F0, *input_effects(system, least=0.1))
+    if moderate and moderate.defect < 1e-6:
+        return moderate
+    return _deflated(system, F0, *input_effects(system)) or moderate
 
 
 def _deflated(system: Realization, F0: Array, effects: Array, rank: int) -> Feedback | None:

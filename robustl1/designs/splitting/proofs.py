@@ -6,6 +6,7 @@ from functools import cached_property
 from robustl1.designs.splitting.scope import QScope
 from robustl1.designs.splitting.stack import Stack
 from robustl1.designs.splitting.track import MAX_WINDOW
+from robustl1.runtime.search import overdue
 from robustl1.solvers.certificate import Factors
 from robustl1.specifications.budget import BudgetTerm
 from robustl1.systems.realization import Array, Realization
@@ -66,7 +67,7 @@ class Prover:
             if share > 0:
                 best = max(best, (value - spent) / (share + slack * reach))
             small = slack * (reach + 1) <= self._accuracy * share
-            if small or margin >= min(64 * G.shape[2], self._longest(G) // 4):
+            if small or overdue() or margin >= min(64 * G.shape[2], self._longest(G) // 4):
                 return best
             margin *= 4
 
