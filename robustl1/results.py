@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Literal
 
 import control as ct
+import numpy as np
 
 from robustl1.plots import loop as loop_plots
 from robustl1.runtime import options
@@ -159,6 +160,15 @@ class Result:
         """Rows that a design adds to the summary."""
         return []
 
+    def _cautions(self) -> tuple[str, ...]:
+        gain = np.abs(self.controller.D).max(initial=0.0)
+        if gain < 1e7:
+            return ()
+        return (
+            f"The controller's direct gain is {gain:.1e}, which python-control's lft may refuse. "
+            "Use closed_loop, or give u and y other units.",
+        )
+
     def _summary(self) -> list[tuple[str, str]]:
         scope = {
             "all": "for all controllers",
@@ -173,7 +183,7 @@ class Result:
             *self._details(),
             ("controller", f"order {self.controller.nstates}"),
             ("solved in", f"{self.info.seconds:.2f} s ({self.info.method})"),
-            *(("note", note) for note in self.info.notes),
+            *(("note", note) for note in self.info.notes + self._cautions()),
         ]
 
     def __repr__(self) -> str:

@@ -296,3 +296,29 @@ def test_plots_show_the_loop():
         assert isinstance(plot, ct.ControlPlot) and plot.figure is ax.figure and ax.lines
     with pytest.raises(rl.OptionError, match="worst_case"):
         result.plot("bode")
+
+
+def test_a_control_whose_effect_is_rounding_noise_gets_no_huge_gain():
+    # The second control drives only a state that z does not see, hidden by a change of basis.
+    T = np.random.default_rng(0).standard_normal((3, 3))
+    A, B = np.diag([1.1, 0.5, 0.9]), np.array([[1, 1, 0], [1, -1, 0], [1, 0, 1]])
+    C, D = np.array([[1, 1, 0], [0, 0, 0], [1, 0, 1]]), [[0, 0, 0], [0, 0.3, 0], [0.2, 0, 0]]
+    plain = optimal(ct.ss(A, B, C, D, 1), 1, 2)
+    hidden = optimal(ct.ss(T @ A @ np.linalg.inv(T), T @ B, C @ np.linalg.inv(T), D, 1), 1, 2)
+    assert max(plain.lower_bound, hidden.lower_bound) <= min(plain.gamma, hidden.gamma)
+    assert abs(hidden.controller.D).max() < 100
+
+
+def test_a_gain_too_large_for_python_control_is_pointed_out():
+    P = random_plant(1, pole_radius=1.2)
+    units = np.diag([1, 1, 1e-12])
+    result = rl.L1Design(ct.ss(P.A, P.B @ units, P.C, P.D @ units, 1), 1, 1).solve()
+    assert result.gamma == pytest.approx(optimal(P, 1, 1).gamma, rel=0.01)
+    assert "other units" in repr(result)
+
+
+def test_budgeted_steps_converge_on_a_slow_plant():
+    A = [[0.97, 0.2, 0], [-0.2, 0.97, 0.1], [0, 0, 1.02]]
+    R = random_plant(4, nz=4, nw=4, nmeas=2, ncon=2)
+    P = ct.ss(A, R.B * 0.1, R.C, R.D * 0.1, 1)
+    assert rl.FlexibleL1(P, 2, 2, budget=5).solve(tol=3e-3).status == "optimal"

@@ -1,3 +1,4 @@
+import itertools
 import math
 
 import control as ct
@@ -41,7 +42,7 @@ def test_stiff_continuous_system_matches_quadrature():
         return 1e4 * math.exp(-1e4 * t) - 2e-3 * math.exp(-1e-3 * t)
 
     cuts = [0, 1e-3, math.log(5e6) / (1e4 - 1e-3), 1, 1e3, 1e5]
-    exact = sum(abs(scipy.integrate.quad(h, a, b)[0]) for a, b in zip(cuts, cuts[1:], strict=False))
+    exact = sum(abs(scipy.integrate.quad(h, a, b)[0]) for a, b in itertools.pairwise(cuts))
     G = ct.tf(1e4, [1, 1e4]) - ct.tf(2e-3, [1, 1e-3])
     assert rl.l1norm(G) == pytest.approx(exact, rel=2e-6)
 

@@ -36,10 +36,12 @@ def build(entry: dict[str, Any], variant: str = "nominal") -> tuple[rl.Generaliz
 
 def plain_check(result: rl.Result) -> tuple[float, float]:
     """The spectral radius of the loop, and its l1 norm over as many samples as is quick."""
-    try:
-        loop = result.plant.lft(result.controller, result.plant.ncon, result.plant.nmeas)
-    except ValueError:  # python-control refuses very large gains
-        return np.inf, np.inf
+    P, K = result.plant, result.controller
+    # python-control refuses very large gains, so u changes its unit.
+    unit = max(1.0, np.abs(K.D).max())
+    inputs = np.where(np.arange(P.ninputs) < P.ninputs - P.ncon, 1.0, unit)
+    scaled = ct.ss(P.A, P.B * inputs, P.C, P.D * inputs, P.dt)
+    loop = scaled.lft(ct.ss(K.A, K.B, K.C / unit, K.D / unit, K.dt), P.ncon, P.nmeas)
     sums, x = np.abs(loop.D).sum(axis=1), loop.B
     radius = float(np.abs(np.linalg.eigvals(loop.A)).max(initial=0.0))
     steps = min(20 / max(1 - radius, 1e-9), 5e9 / (x.size * len(x) + 1e5)) + len(x)

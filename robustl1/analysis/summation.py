@@ -105,12 +105,18 @@ def absolute_sums(
     with np.errstate(over="ignore", invalid="ignore"):
         lower, upper = _sweep(system.triangular, discrete, tol, hurried, system.radius)
     doubt = rounding_doubt(system, discrete)
-    return lower * (1 - doubt), upper * (1 + doubt)
+    return lower * max(0.0, 1 - doubt), upper * (1 + doubt)
 
 
 def rounding_doubt(system: Realization, discrete: bool) -> float:
-    """Rounding moves a pole by about eps, which matters beside its distance from the circle."""
-    return 4e-16 / (1 - system.radius) if discrete else 0.0
+    """The relative effect of rounding on a sum.
+
+    It moves a pole by about eps, which matters beside the pole's distance from the circle.
+    """
+    if not discrete:
+        return 0.0
+    error, size = system.rounding
+    return 4e-16 / (1 - system.radius) + 2 * error / size
 
 
 def _finite_sums(system: Realization) -> Array:

@@ -50,7 +50,7 @@ class Gauge(Protocol):
         """The gain of each row of the remainder, and minus its slope in ``levels``."""
 
     def project(self, point: Array, levels: Array) -> Array:
-        """The projection, for levels at or very near those of the last `cut`."""
+        """The projection of the prepared point."""
 
 
 class PeakGauge:
@@ -130,6 +130,7 @@ class BudgetGauge(PeakGauge):
 
     def project(self, point: Array, levels: Array) -> Array:
         """See `Gauge`."""
+        self.cut(levels)  # the floors follow the levels
         work = np.subtract(self._sizes, _spread(self._floors, point), out=self._work)
         np.clip(work, 0, _spread(levels, point), out=work)
         return np.copysign(work, point, out=work)

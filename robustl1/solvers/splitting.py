@@ -90,6 +90,7 @@ class Splitting:
         #: The fraction by which limits are tightened, so that iterates come to meet them.
         self.margin = 0.0
         self.iterations = 0
+        self._accuracy = 0.05
         self._objective_rows = int(program.free.sum())
         self._levels = program.free / self._objective_rows
         self._sizes = program.sizes.tolist()
@@ -141,7 +142,7 @@ class Splitting:
             for row, (top, slope, gain) in enumerate(lines):
                 target = theta if row < count else limit
                 levels.append(max(top - target, 0.0) / (slope * sizes[row]))
-                settled &= abs(gain - min(top, target)) <= 0.05 * target
+                settled &= abs(gain - min(top, target)) <= self._accuracy * target
             self._levels = np.array(levels)
             if settled:
                 break
@@ -199,4 +200,6 @@ class Splitting:
         primal = upper + price * usage - middle + upper * max(0.0, usage + self.margin - 1)
         dual = abs(middle - price - lower)
         tiny = 1e-9 * upper + 1e-300
+        # The levels need be no more accurate than the iterate is.
+        self._accuracy = min(0.05, 1e-5 + 3 * (abs(primal) + dual) / (upper + tiny))
         return Estimate(upper, usage, lower, price, Q, G, T), max(primal, tiny) / max(dual, tiny)

@@ -108,14 +108,8 @@ class Plant:
             return None
 
     def _erratic(self, loop: Realization) -> bool:
-        """Whether a far from normal loop responds differently in other coordinates."""
-        if not self.discrete or np.abs(loop.triangular.A).max(initial=0.0) < 1e3:
-            return False
-        response, x = loop.impulse(256), loop.B
-        error = np.zeros(len(response))
-        for k in range(1, 256):
-            error, x = error + np.abs(loop.C @ x - response[:, :, k]).sum(axis=1), loop.A @ x
-        return not error.max() <= 1e-5 * np.abs(response).sum(axis=(1, 2)).max() + 1e-7 * self.scale
+        error, size = loop.rounding if self.discrete else (0.0, 1.0)
+        return error != 0 and not error <= 1e-3 * size + 1e-7 * self.scale
 
     def controller_statespace(self, K: Realization) -> ct.StateSpace:
         """A controller with the plant's time base and signal names."""

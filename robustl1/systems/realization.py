@@ -169,6 +169,21 @@ class Realization:
         """The spectral radius of ``A``."""
         return float(np.abs(self.poles).max(initial=0.0))
 
+    @cached_property
+    def rounding(self) -> tuple[float, float]:
+        """How far rounding moves the start of a discrete response, and the size of that start.
+
+        A plain recursion is compared with the Schur form. Unless ``A`` is far from normal they
+        agree, and the comparison is skipped.
+        """
+        if np.abs(self.triangular.A).max(initial=0.0) < 1e3:
+            return 0.0, 1.0
+        response, x = self.impulse(256), self.B
+        error = np.zeros(len(response))
+        for k in range(1, 256):
+            error, x = error + np.abs(self.C @ x - response[:, :, k]).sum(axis=1), self.A @ x
+        return float(error.max()), float(np.abs(response).sum(axis=(1, 2)).max()) or 1.0
+
     def is_stable(self, discrete: bool = True) -> bool:
         """Whether every mode, hidden or not, decays."""
         if not all(np.isfinite(M).all() for M in (self.A, self.B, self.C, self.D)):

@@ -22,6 +22,8 @@ class Record:
         self.best: tuple[Realization, Measurement] | None = None
         self.scope: QScope | None = None
         self.iterations = 0
+        #: Whether the controller at the centre of the normalized factors could not be verified.
+        self.delicate = False
         self._in_scope = 0.0
 
     def offer(self, K: Realization) -> float:

@@ -13,7 +13,7 @@ from robustl1.designs.splitting.track import MAX_WINDOW, Track, continued, plate
 from robustl1.runtime.search import Progress
 from robustl1.systems.realization import Array, Realization
 
-# Reviews in a row that may fail to narrow the gap before a search counts as stalled
+# A search has stalled once it has taken this many times the steps that last narrowed its gap.
 _PATIENCE = 8
 
 
@@ -67,9 +67,8 @@ class Run:
     def close_gap(self) -> None:
         """Search until the gap is closed, the time is up, or progress stops."""
         record, track = self._record, self.track
-        target, idle = 0.7 * self._search.tol, 0
-        while not record.closed and idle < _PATIENCE:
-            before = record.gap
+        target, gap, narrowed = 0.7 * self._search.tol, record.gap, record.iterations
+        while not record.closed and record.iterations < _PATIENCE * (narrowed + 500):
             converged = self.approach(target, max(200, track.iterations // 2))
             late = self._late
             grow = self._review()
@@ -81,7 +80,8 @@ class Run:
                 track.grow()
             elif converged:
                 target *= 0.7
-            idle = idle + 1 if record.gap > 0.97 * before else 0
+            if record.gap < 0.97 * gap:
+                gap, narrowed = record.gap, record.iterations
 
     def _review(self) -> bool:
         """Prove and verify what the window has found, and say if the window is too short."""
@@ -185,4 +185,5 @@ class Run:
         self._order = max(32, Q.order)
         youla, unit = track.formulation.factors.youla, track.formulation.unit
         true = record.offer_parameter(youla, Q.scaled(unit))
-        return math.inf if math.isnan(true) else true - seen[Q]
+        # No window mends a loop that rounding spoils.
+        return 0.0 if math.isnan(true) else true - seen[Q]

@@ -78,7 +78,7 @@ def _start(stack: Stack, factors: Factors, record: Record, q_bound: float | None
     plant = record.problem.plant
     if q_bound is not None:
         record.scope = QScope(plant, stack, q_bound, chosen=True)
-    record.offer_parameter(factors.youla)
+    record.delicate = math.isnan(record.offer_parameter(factors.youla))
     if record.best is None:
         record.offer_parameter(plain_youla(plant))
 
@@ -94,7 +94,7 @@ def _prepare(stack: Stack, factors: Factors, record: Record, warm: WarmStart | N
 
     if record.scope is not None:
         return run(record.scope.formulation(gain))
-    if not factors.youla.complete:
+    if record.delicate or not factors.youla.complete:
         return _choose_scope(stack, record, gain, run)
     formulation = Formulation(factors, stack.program(gain), gain)
     if warm is None or warm.Q is None or warm.G is None or not stack.free.all():
@@ -174,8 +174,11 @@ def _report(record: Record, run: Run | None, outcome: Outcome) -> None:
     if scope is not None and (scope.chosen or record.needs_scope):
         outcome.scope, outcome.q_bound = "q_bound", scope.radius
         if not scope.chosen:
+            cause = "P has zeros on or very near the unit circle"
+            if record.delicate:
+                cause = "The optimum needs gains so high that rounding errors take over"
             outcome.notes.append(
-                "P has zeros on or very near the unit circle, so a larger Q may do better; pass "
-                f"q_bound to try one. For all controllers, the bound is {search.lower:.6g}."
+                f"{cause}, so a larger Q may do better; pass q_bound to try one. For all "
+                f"controllers, the bound is {search.lower:.6g}."
             )
             search.record(lower=record.lower)
