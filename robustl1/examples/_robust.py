@@ -70,7 +70,7 @@ def dk_stall_3() -> GeneralizedPlant:
     Returns
     -------
     GeneralizedPlant
-        With ``blocks=[1, 1, 1]`` the optimum is 2.424517.
+        With ``blocks=[1, 1, 1]`` the optimum is 2.42443.
 
     Examples
     --------
