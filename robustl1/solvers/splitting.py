@@ -89,6 +89,8 @@ class Splitting:
         self.program, self.window, self.truncated = program, window, truncated
         #: The fraction by which limits are tightened, so that iterates come to meet them.
         self.margin = 0.0
+        #: How much dearer than at the current loop a proof finds dual weight outside the mask.
+        self.stray_price = 1.0
         self.iterations = 0
         self._accuracy = 0.05
         self._objective_rows = int(program.free.sum())
@@ -190,7 +192,7 @@ class Splitting:
         value, counted = _inner(projected, window.H), program.masked(projected)
         if program.mask is not None:  # what falls outside the mask will be charged
             stray = np.abs(projected - counted).max(axis=(1, 2))
-            value -= float(stray @ np.abs(T - program.masked(T)).sum(axis=(1, 2)))
+            value -= self.stray_price * float(stray @ np.abs(T - program.masked(T)).sum(axis=(1, 2)))
         share, spent = program.weights(counted)
         lower = (value - spent) / share if share > 0 else 0.0
         T = T[:, :, : G.shape[2]]

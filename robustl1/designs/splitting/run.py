@@ -144,7 +144,9 @@ class Run:
             promised = relaxation.dual.value
             self._prove(relaxation.dual.sequence, relaxation.length // 2)
             misled = promised >= goal and record.lower < promised * (1 - 0.1 * self._search.tol)
-            if misled and not record.closed and self._may_grow(relaxation):
+            if misled and record.scope:
+                relaxation.distrust()
+            elif misled and not record.closed and self._may_grow(relaxation):
                 relaxation.grow()
         return relaxation.length >= 16 * track.length
 

@@ -161,6 +161,11 @@ class Track:
         edge = np.abs(now.G[:, :, 7 * N // 16 : N // 2]).max() / (np.abs(now.G).max() or 1.0)
         return bool(edge > 0.2) and plateau(now.G) is None
 
+    def distrust(self) -> None:
+        """Charge more for stray dual weight, after a proof fell short of the estimate."""
+        self.engine.stray_price *= 3
+        self.dual = Iterate(-math.inf, self.dual.sequence)
+
     def start_from(self, Q: Array, G: Array, step: float | None) -> None:
         """Go on from another iterate, in this window."""
         self.engine.move_to(self.engine.window, Q, G, step)
