@@ -322,3 +322,9 @@ def test_budgeted_steps_converge_on_a_slow_plant():
     R = random_plant(4, nz=4, nw=4, nmeas=2, ncon=2)
     P = ct.ss(A, R.B * 0.1, R.C, R.D * 0.1, 1)
     assert rl.FlexibleL1(P, 2, 2, budget=5).solve(tol=3e-3).status == "optimal"
+
+
+def test_the_floor_exists_when_the_open_loop_is_zero():
+    P = ct.ss(1.5, [[0, 1]], [[1], [1]], [[0, 0], [1, 0]], 1)
+    result = optimal(P, 1, 1)
+    assert 0 < result.info.floor < 1e-6 < result.lower_bound

@@ -14,7 +14,7 @@ from robustl1.runtime import options
 Status = Literal["optimal", "time_limit", "stalled", "interrupted", "feasible"]
 
 _BAR_DELAY = 2.0
-_RUNNING: ContextVar["Search | None"] = ContextVar("search", default=None)
+_RUNNING: ContextVar[tuple["Search", ...]] = ContextVar("searches", default=())
 
 
 class Progress(NamedTuple):
@@ -35,9 +35,8 @@ def relative_gap(lower: float, upper: float, floor: float = 0.0) -> float:
 
 
 def overdue() -> bool:
-    """Whether the running search, if there is one, is clearly past its time limit."""
-    search = _RUNNING.get()
-    return search is not None and search.elapsed > 1.1 * search.time_limit
+    """Whether a running search is clearly past its time limit."""
+    return any(search.elapsed > 1.1 * search.time_limit for search in _RUNNING.get())
 
 
 class Search:
@@ -104,7 +103,7 @@ class Search:
         return "optimal" if self.closed else self.stopped or otherwise
 
     def __enter__(self) -> Self:
-        self._outer = _RUNNING.set(self)
+        _RUNNING.set((*_RUNNING.get(), self))
         return self
 
     def __exit__(
@@ -113,7 +112,7 @@ class Search:
         error: BaseException | None,
         traceback: TracebackType | None,
     ) -> bool:
-        _RUNNING.reset(self._outer)
+        _RUNNING.set(_RUNNING.get()[:-1])
         if self._bar is not None:
             self._bar.close()
             self._bar = None

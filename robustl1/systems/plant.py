@@ -78,10 +78,15 @@ class Plant:
 
     @property
     def scale(self) -> float:
-        """A size of the open loop from ``w`` to ``z``, against which a gain counts as zero."""
-        A, B1, _, C1, _, D11 = self.matrices[:6]
-        rows, _ = krylov_rows(A / max(1.0, self.system.radius), C1, len(A))
-        return float(max(np.abs(D11).max(), np.abs(rows @ B1).max(initial=0.0)))
+        """A size of the open loop from ``w`` to ``z``, against which a gain counts as zero.
+
+        If that loop is zero, it is the size that feedback of unit loop gain would give it.
+        """
+        s, nz, nw = self.system, self.nz, self.nw
+        rows, _ = krylov_rows(s.A / max(1.0, s.radius), s.C, s.order)
+        sizes = np.abs(np.vstack([s.D, rows @ s.B])).reshape(-1, *s.shape).max(axis=0)
+        through = sizes[:nz, nw:].max() * sizes[nz:, :nw].max() / (sizes[nz:, nw:].max() or 1.0)
+        return float(sizes[:nz, :nw].max() or through)
 
     def restricted(self, rows: list[int], cols: list[int]) -> Plant:
         """The plant with only some errors and disturbances."""

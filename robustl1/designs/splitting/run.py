@@ -36,8 +36,8 @@ class Run:
     @property
     def _reserve(self) -> float:
         """Seconds to keep for the last review."""
-        needed = max(1.3 * self._review_seconds, 40 * self.track.pace)
-        return min(0.3 * self._search.time_limit, needed)
+        needed = max(1.3 * self._review_seconds, 70 * self.track.pace)
+        return min(0.4 * self._search.time_limit, needed)
 
     @property
     def _late(self) -> bool:
