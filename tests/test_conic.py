@@ -152,6 +152,16 @@ def test_a_solver_that_fails_at_full_accuracy_gets_a_second_chance(monkeypatch):
     assert brackets(result, rl.h2syn(servo()).gamma)
 
 
+def test_a_solver_that_always_fails_leaves_the_central_design(monkeypatch):
+    def broken(*arguments, **settings):
+        raise rl.SolverError("failed")
+
+    monkeypatch.setattr(program, "solve_program", broken)
+    result = rl.L1Design(servo(), minimize=rl.HinfGain(), subject_to=rl.H2Gain() <= 9).solve()
+    assert result.status == "stalled" and "solver failed" in result.info.notes[0]
+    assert result.gamma == pytest.approx(rl.hinfnorm(result.closed_loop))
+
+
 def test_ctrl_c_returns_the_best_verified_design(monkeypatch):
     def interrupt(*arguments):
         raise KeyboardInterrupt

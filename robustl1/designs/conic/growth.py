@@ -70,9 +70,11 @@ class Growth:
                 self.guide = refinement
                 self.typical = max(refinement.solution.value, self.search.floor)
         except SolverError:
-            # A solver can fail where it should say "infeasible"; the elastic program tells which.
-            if self.guide is None and not in_conflict(stretched(refinement, self.problem.limits)):
+            # A named solver may be unsuited, or fail where it should say "infeasible".
+            first = self.solver is not None and self.guide is None
+            if first and not in_conflict(stretched(refinement, self.problem.limits)):
                 raise
+            self.outcome.notes.append(f"The solver failed on the program with {taps} taps.")
         finally:
             self.outcome.describe(refinement)
         return refinement
@@ -83,7 +85,7 @@ class Growth:
         while taps > 1 and not self._fits(taps, 2000):  # a large plant starts with less
             taps //= 2
         while (refinement := self._design(taps)) is not self.guide:
-            elastic = stretched(refinement, self.problem.limits)
+            elastic = self._stretched(refinement)
             if elastic is None or elastic.design is None:
                 return
             self.consider(elastic.design)
@@ -102,6 +104,14 @@ class Growth:
             if proved > 1 and self.search.remaining < 4 * self.search.elapsed:
                 raise self._conflict(elastic, proved)
             taps *= 2
+
+    def _stretched(self, refinement: Refinement) -> Refinement | None:
+        try:
+            return stretched(refinement, self.problem.limits)
+        except SolverError:
+            if self.outcome.design is None:
+                raise
+        return None
 
     def _conflict(self, elastic: Refinement, proved: float) -> InfeasibleError:
         reached = at_fault(elastic)
