@@ -36,15 +36,13 @@ from robustl1.matlab.margins import margin
 from robustl1.matlab.models import dss, filt, ss, tf, zpk
 from robustl1.matlab.norms import hinfnorm, isstable, norm
 from robustl1.matlab.responses import bode, impulse, initial, lsim, sigma, step
+from robustl1.matlab.riccati import h2syn, hinfsyn, mixsyn
 from robustl1.matlab.synthesis import (
     equalizedsyn,
     flexiblesyn,
-    h2syn,
     hardsoftsyn,
-    hinfsyn,
     l1mixsyn,
     l1syn,
-    mixsyn,
     purifiedsyn,
     robustl1syn,
 )

@@ -12,9 +12,9 @@ import numpy as np
 
 from robustl1.runtime import options
 from robustl1.runtime.parallel import Seed, generator
+from robustl1.systems.bilinear import bilinear
 from robustl1.systems.convert import TimeBase, to_statespace
 from robustl1.systems.realization import Array, Realization
-from robustl1.systems.singular import bilinear
 
 # Keeps the smooth coordinates, whose best point is usually on the sphere, strictly inside it.
 _INSIDE = 0.999

@@ -32,6 +32,17 @@ class Saddle:
     weight: Array
 
 
+def sides(system: Realization, nmeas: int, ncon: int) -> list[tuple[Realization, int]]:
+    """The control side and the filtering side of a plant, each with its number of disturbances."""
+    nz, nw = system.shape[0] - nmeas, system.shape[1] - ncon
+    return [(system.select(slice(nz)), nw), (system.T.select(slice(nw)), nz)]
+
+
+def fed_back(side: Realization, nw: int, F: Array) -> Realization:
+    """The side with ``F x`` added to ``u``. Under the best gain it is stable just if ``X >= 0``."""
+    return Realization(side.A + side.B[:, nw:] @ F, side.B, side.C + side.D[:, nw:] @ F, side.D)
+
+
 def _quadratic_form(side: Realization, X: Array, discrete: bool) -> tuple[Array, Array]:
     """The cost's blocks in ``([w, u], [w, u])`` and ``([w, u], x)``, without the gamma term."""
     A, B, C, D = side.A, side.B, side.C, side.D
@@ -107,11 +118,6 @@ def game_value(
             if least <= 1e-10:
                 break
     return best
-
-
-def regulated(side: Realization, nw: int, point: Saddle) -> Realization:
-    """The side under the best control, with ``w = 0``. It is stable exactly if ``X >= 0``."""
-    return Realization(side.A + side.B[:, nw:] @ point.state_gain, side.B, side.C, side.D)
 
 
 def coupling(X: Array, Y: Array) -> float:

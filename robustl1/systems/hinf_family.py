@@ -8,17 +8,11 @@ Calafiore and Dabbene in its general form. At ``gamma = inf``, ``Q = 0`` is the 
 
 import numpy as np
 
-from robustl1.systems.game import Saddle, coupling, game_value, regulated, saddle
-from robustl1.systems.realization import Array, Realization
+from robustl1.systems.game import Saddle, coupling, fed_back, game_value, saddle, sides
+from robustl1.systems.realization import Realization
 
 # Every controller is verified afterwards, so a rough solution is worth trying.
 _ACCURACY = 1e-4
-
-
-def sides(system: Realization, nmeas: int, ncon: int) -> list[tuple[Realization, int]]:
-    """The control side and the filtering side of a plant, each with its number of disturbances."""
-    nz, nw = system.shape[0] - nmeas, system.shape[1] - ncon
-    return [(system.select(slice(nz)), nw), (system.T.select(slice(nw)), nz)]
 
 
 def _completed(system: Realization, point: Saddle) -> Realization:
@@ -56,7 +50,7 @@ def controller_generator(
             if X is None:
                 return None
             points.append(saddle(side, nw, gamma, X, discrete))
-            if not regulated(side, nw, points[-1]).is_stable(discrete):
+            if not fed_back(side, nw, points[-1].state_gain).is_stable(discrete):
                 return None
         X, Y = points[0].X, points[1].X
         if coupling(X, Y) >= gamma:
@@ -68,15 +62,3 @@ def controller_generator(
         return _inverted(_completed(dual.select(slice(nw, None)), second).T, nmeas, ncon)
     except np.linalg.LinAlgError:
         return None
-
-
-def with_feedthrough(M: Realization, D22: Array) -> Realization:
-    """Adapt a controller, or a generator, for ``D22 = 0`` by subtracting ``D22 u`` from ``y``.
-
-    Raises `numpy.linalg.LinAlgError` if that loop is not well posed.
-    """
-    if not D22.any():
-        return M
-    (outputs, inputs), (nmeas, ncon) = M.shape, D22.shape
-    doubled = M.select(np.r_[:outputs, :ncon], np.r_[:inputs, :nmeas])
-    return doubled.lft(Realization.static(-D22))

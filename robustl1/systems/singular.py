@@ -9,24 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as sla
 
-from robustl1.systems.hinf_family import sides
+from robustl1.systems.bilinear import bilinear
+from robustl1.systems.game import fed_back, sides
 from robustl1.systems.modes import reachable_basis
 from robustl1.systems.realization import Array, Realization
 
 _RANK = 1e-12
-
-
-def bilinear(system: Realization, to_discrete: bool, rate: float = 1.0) -> Realization:
-    """Substitute ``s = rate (z - 1) / (z + 1)``, or undo that. Gramians and gains are kept."""
-    eye, root = np.eye(system.order), np.sqrt(2 * rate)
-    if to_discrete:
-        inverse = np.linalg.inv(rate * eye - system.A)
-        A, sign = inverse @ (rate * eye + system.A), 1.0
-    else:
-        inverse = np.linalg.inv(system.A + eye)
-        A, sign = rate * inverse @ (system.A - eye), -1.0
-    B, C = inverse @ system.B, system.C @ inverse
-    return Realization(A, root * B, root * C, system.D + sign * system.C @ B)
 
 
 def typical_point(system: Realization, discrete: bool) -> tuple[complex, float]:
@@ -79,17 +67,13 @@ class Relaxation:
         return self.cheap or self.zeros.size > 0
 
 
-def _fed_back(side: Realization, nw: int, F: Array) -> Realization:
-    return Realization(side.A + side.B[:, nw:] @ F, side.B, side.C + side.D[:, nw:] @ F, side.D)
-
-
 def _continuous(side: Realization, nw: int) -> Realization:
     """The bilinear image of a discrete side. State feedback, which is free, clears ``z = -1``."""
     B2, rng, best, clearance = side.B[:, nw:], np.random.default_rng(0), side, -1.0
     sizes = np.linalg.norm(B2, axis=0)[:, None]
     for attempt in range(5):
         F = bool(attempt) * rng.standard_normal(B2.T.shape) / np.where(sizes > 0, sizes, 1.0)
-        trial = _fed_back(side, nw, F)
+        trial = fed_back(side, nw, F)
         distance = np.abs(trial.poles + 1).min(initial=1.0)
         if distance > clearance:
             best, clearance = trial, distance
@@ -128,7 +112,7 @@ def relax(side: Realization, nw: int, discrete: bool) -> Relaxation:
     """Drop the state equations that make a side singular. In the limit they cost nothing."""
     whole = _continuous(side, nw) if discrete else side
     side, basis, cheap = _free_cheap_states(whole, nw)
-    nulled = _fed_back(side, nw, -np.linalg.pinv(side.D[:, nw:]) @ side.C)
+    nulled = fed_back(side, nw, -np.linalg.pinv(side.D[:, nw:]) @ side.C)
     hidden = hidden_boundary_modes(nulled.A, nulled.C, False, float(np.linalg.norm(side.C)))
     zeros = np.linalg.eigvals(hidden.T @ nulled.A @ hidden)
     # A stiff plant has stable and unstable zeros inside the band too, and they are regular.

@@ -1,4 +1,4 @@
-"""Balanced truncation of a controller, weighted by the loop that it is in.
+"""Dropping states of a controller: those that matter least to its loop, or the fastest.
 
 The Gramians are the controller's diagonal blocks of those of the closed loop (Ceton, Wortelboer
 and Bosgra's closed-loop balancing), so the controller itself may be unstable.
@@ -96,3 +96,16 @@ def balance_in_loop(plant: Realization, K: Realization) -> list[Balanced]:
 def _unit_root(A: Array, C: Array) -> Array:
     root = gramian_root(A, C).T
     return root / (np.linalg.norm(root) + 1e-300)
+
+
+def without_fast_modes(K: Realization, cutoff: float) -> Realization | None:
+    """A continuous controller with its modes beyond ``cutoff`` replaced by their static gain."""
+    K = K.equilibrated()
+    try:
+        A, Z, k = sla.schur(K.A, sort=lambda re, im: np.hypot(re, im) < cutoff)
+        X = sla.solve_sylvester(A[:k, :k], -A[k:, k:], -A[:k, k:]) if k else A[:0]
+        B, C = Z.T @ K.B, K.C @ Z
+        D = K.D - (C[:, k:] + C[:, :k] @ X) @ np.linalg.solve(A[k:, k:], B[k:])
+    except np.linalg.LinAlgError:
+        return None
+    return Realization(A[:k, :k], B[:k] - X @ B[k:], C[:, :k], D)

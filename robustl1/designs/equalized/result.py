@@ -48,7 +48,7 @@ class EqualizedResult(ReducibleResult):
     (3.4219, 3.4219)
     """
 
-    _title: ClassVar[str] = "Equalized design"
+    _title: ClassVar[str] = "EqualizedDesign"
     _objective: ClassVar[str] = "equalized level"
 
     l1_norm: float

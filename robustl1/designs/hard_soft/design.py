@@ -27,12 +27,12 @@ from robustl1.runtime import options
 from robustl1.runtime.parallel import Seed, check_jobs, generator
 from robustl1.runtime.search import Search
 from robustl1.systems.ball import Ball
+from robustl1.systems.bilinear import bilinear
 from robustl1.systems.blocks import Block, check_blocks
 from robustl1.systems.convert import to_statespace
 from robustl1.systems.generalized import Partition
 from robustl1.systems.plant import Plant
 from robustl1.systems.realization import Array, Realization
-from robustl1.systems.singular import bilinear
 from robustl1.systems.stack import Stack
 
 _MOST_ORDER = 50

@@ -51,7 +51,7 @@ class HardSoftResult(Result):
     (True, True)
     """
 
-    _title: ClassVar[str] = "Hard/soft design"
+    _title: ClassVar[str] = "HardSoftRandomized"
     _objective: ClassVar[str] = "scaled hard norm"
 
     soft_cost: float
@@ -137,10 +137,4 @@ class HardSoftResult(Result):
             ("central", estimate(self.central_soft_cost, self.central_soft_cost_interval)),
             ("improvement", f"{self.improvement:.1%}"),
         ]
-        if g := self.guarantee:
-            text = (
-                f"with confidence {g.confidence:g}, at most {100 * g.level:g}% of random Q have a "
-                f"normalized cost below {g.value:.4g} - {g.accuracy:g}"
-            )
-            rows.append(("guarantee", text))
-        return rows
+        return rows + [("guarantee", str(self.guarantee))] * bool(self.guarantee)

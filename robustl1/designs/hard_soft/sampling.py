@@ -25,6 +25,12 @@ class Guarantee(NamedTuple):
     candidates: int
     samples: int
 
+    def __str__(self) -> str:
+        return (
+            f"with confidence {self.confidence:g}, at most {100 * self.level:g}% of random Q have "
+            f"a normalized cost below {self.value:.4g} - {self.accuracy:g}"
+        )
+
 
 def sample_sizes(accuracy: float, level: float, confidence: float) -> tuple[int, int]:
     """The numbers of Q and of parameter samples that Lemma 2 asks for."""

@@ -14,11 +14,11 @@ from robustl1.designs.hinf.problem import Problem
 from robustl1.designs.hinf.search import Candidate
 from robustl1.errors import OptionError, PlantError, SolverError
 from robustl1.runtime.search import Search
+from robustl1.systems.bilinear import bilinear
 from robustl1.systems.blocks import RealParameter, Structure
 from robustl1.systems.convert import common_time_base, realize
 from robustl1.systems.plant import Plant
 from robustl1.systems.realization import Array, Realization
-from robustl1.systems.singular import bilinear
 
 Scalings = tuple[Realization, ...]
 

@@ -11,7 +11,7 @@ import scipy.linalg as sla
 
 from robustl1.designs.hinf.problem import Problem
 from robustl1.runtime.search import Search
-from robustl1.systems.game import coupling, game_value, regulated, saddle
+from robustl1.systems.game import coupling, fed_back, game_value, saddle
 from robustl1.systems.realization import Array, Realization
 from robustl1.systems.singular import Relaxation
 
@@ -93,7 +93,7 @@ def _refuted(problem: Problem, gamma: float) -> bool | None:
         if X is None:
             continue
         try:
-            poles = regulated(side, nw, saddle(side, nw, gamma, X, False)).poles
+            poles = fed_back(side, nw, saddle(side, nw, gamma, X, False).state_gain).poles
         except np.linalg.LinAlgError:
             continue
         signs = np.linalg.eigvalsh(X)

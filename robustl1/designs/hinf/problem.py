@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from robustl1.errors import PlantError
+from robustl1.systems.feedthrough import with_feedthrough, without_feedthrough
+from robustl1.systems.game import sides
 from robustl1.systems.generalized import Partition
-from robustl1.systems.hinf_family import controller_generator, sides, with_feedthrough
+from robustl1.systems.hinf_family import controller_generator
 from robustl1.systems.modes import minimal, unstabilizable_mode
 from robustl1.systems.plant import Plant, check_plant, require_stabilizable
 from robustl1.systems.realization import Array, Realization
@@ -54,8 +56,7 @@ class Problem:
     def __init__(self, plant: Plant, shift: Array | None = None) -> None:
         self.plant, self.shift = plant, shift
         nz, nw, nmeas, ncon = plant.nz, plant.nw, plant.nmeas, plant.ncon
-        system = replace(plant.system, D=plant.system.D.copy())
-        system.D[nz:, nw:] = 0.0
+        system = without_feedthrough(plant)
         if shift is not None:
             rows, cols = np.r_[: nz + nmeas, nz : nz + nmeas], np.r_[: nw + ncon, nw : nw + ncon]
             system = system.select(rows, cols).lft(Realization.static(shift))

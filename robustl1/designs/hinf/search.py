@@ -5,7 +5,6 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.linalg as sla
 
 from robustl1.analysis.frequency import frequency_peak, h2_gain
 from robustl1.analysis.l1 import ROUND_UP
@@ -14,6 +13,7 @@ from robustl1.designs.hinf.problem import Problem, Regularization
 from robustl1.errors import SolverError
 from robustl1.runtime.search import Search
 from robustl1.systems.realization import Realization
+from robustl1.systems.truncation import without_fast_modes
 
 # The share of tol that is spent on staying away from the optimum, where poles run off to infinity.
 _BACK_OFF = 0.8
@@ -192,7 +192,7 @@ class HinfSynthesis(_Synthesis):
         """Controllers like ``best`` with slower poles, whatever their norm."""
 
         def trimmed(source: Candidate | None) -> Iterator[Candidate]:
-            if source and (K := _residualized(source.controller, fast)):
+            if source and (K := without_fast_modes(source.controller, fast)):
                 yield Candidate(K, self.measure(K), source.added, source.level, trimmed=True)
 
         yield from trimmed(best)
@@ -203,16 +203,3 @@ class HinfSynthesis(_Synthesis):
             other = self.meet(best.level, self.problem.regularizations(gentle=True))
             if other and other.controller.radius < best.controller.radius / 3:
                 yield other
-
-
-def _residualized(K: Realization, cutoff: float) -> Realization | None:
-    """The controller with its modes beyond ``cutoff`` replaced by their static gain."""
-    K = K.equilibrated()
-    try:
-        A, Z, k = sla.schur(K.A, sort=lambda re, im: np.hypot(re, im) < cutoff)
-        X = sla.solve_sylvester(A[:k, :k], -A[k:, k:], -A[:k, k:]) if k else A[:0]
-        B, C = Z.T @ K.B, K.C @ Z
-        D = K.D - (C[:, k:] + C[:, :k] @ X) @ np.linalg.solve(A[k:, k:], B[k:])
-    except np.linalg.LinAlgError:
-        return None
-    return Realization(A[:k, :k], B[:k] - X @ B[k:], C[:, :k], D)

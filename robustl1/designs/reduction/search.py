@@ -10,8 +10,9 @@ from robustl1.designs.reduction.guide import Guide
 from robustl1.designs.reduction.stabilize import pull_poles_in
 from robustl1.designs.reduction.tuning import Tuner, channel_factors
 from robustl1.runtime.search import Search
+from robustl1.systems.feedthrough import with_feedthrough, without_feedthrough
 from robustl1.systems.plant import Plant
-from robustl1.systems.realization import Array, Realization
+from robustl1.systems.realization import Realization
 from robustl1.systems.truncation import Balanced, balance_in_loop
 
 #: The verified objective of a controller and its loop; ``inf`` if a limit is broken.
@@ -25,13 +26,6 @@ _WORK_RATE = 1e10
 _ROUND = 40
 # A truncation that costs this many times the original may have lost what matters.
 _POOR = 1.5
-
-
-def _fed_back(K: Realization, gain: Array) -> Realization:
-    """``K (I - gain K)^-1``, in the same states."""
-    ncon, nmeas = K.shape
-    wiring = np.block([[np.zeros((ncon, nmeas)), np.eye(ncon)], [np.eye(nmeas), gain]])
-    return Realization.static(wiring).lft(K) if gain.any() else K
 
 
 def _rising(end: int) -> Iterator[int]:
@@ -62,14 +56,13 @@ class Reducer:
         self._plant, self._measure, self._search = plant, measure, search
         self._unit = max(gamma, search.floor, 1e-300)
         # The search works on the plant without D22, and on controllers that make up for it.
-        s, self._D22 = plant.system, plant.matrices[-1]
-        B, D = s.B, s.D.copy()
-        D[plant.nz :, plant.nw :] = 0.0
+        s, self._D22 = without_feedthrough(plant), plant.P22.D
+        B, D = s.B, s.D
         if guide.initial_states:
             at = [plant.nw] * s.order
             B, D = np.insert(B, at, np.eye(s.order), axis=1), np.insert(D, at, 0.0, axis=1)
         system = Realization(s.A, B, s.C, D).equilibrated()
-        self._full = _fed_back(K, self._D22)
+        self._full = with_feedthrough(K, -self._D22)
         loop = system.lft(self._full)
         emphasis = guide.emphasis(loop.shape, self._unit)
         rows, cols = channel_factors(emphasis)
@@ -159,7 +152,7 @@ class Reducer:
     def _accept(self, K: Realization, target: float, *, overtime: bool = False) -> float:
         """Measure a controller on the user's plant, and keep it if it meets ``target``."""
         try:
-            actual = _fed_back(K, -self._D22)
+            actual = with_feedthrough(K, self._D22)
         except np.linalg.LinAlgError:
             return math.inf
         loop = self._plant.close(actual)
