@@ -30,6 +30,7 @@ _DESIGNS: dict[str, tuple[Any, str | None]] = {
 
 _OPTION_WORDS = {
     r"Pass (dt|pattern)=": r"Pass --\1 ",
+    r"\bTs=": "--Ts ",
     r"names=\[\.\.\.\]": "--plant NAME",
     r"^variables has no": "The file has no model and no",
     r"Pass a dict that.*": "Save an ss, tf or zpk object, or matrices named A, B, C, D and Ts.",
@@ -142,20 +143,21 @@ def main(argv: Sequence[str] | None = None) -> int:
             parser.error(f"--design {args.design} {verb} --{option}")
     with warnings.catch_warnings():
         warnings.simplefilter("always", rl.RobustL1Warning)
-        warnings.showwarning = lambda text, *_, **__: print(f"warning: {text}", file=sys.stderr)
+        warnings.showwarning = lambda text, *_, **__: _report("warning", text)
         try:
             _run(args)
         except rl.RobustL1Error as error:
-            print(f"error: {_in_option_words(str(error))}", file=sys.stderr)
+            _report("error", error)
             return 1
     return 0
 
 
-def _in_option_words(message: str) -> str:
-    """Make a remedy name the option, where it names a Python keyword."""
+def _report(kind: str, cause: object) -> None:
+    """Print a message whose remedy names the option, where it named a Python keyword."""
+    message = str(cause)
     for pattern, words in _OPTION_WORDS.items():
         message = re.sub(pattern, words, message)
-    return message
+    print(f"{kind}: {message}", file=sys.stderr)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """A system from matrices that were saved one by one."""
 
+import numbers
 import os
 import re
 import warnings
@@ -14,6 +15,9 @@ from robustl1.files import assembly
 from robustl1.files.errors import UnsupportedObject
 from robustl1.files.loading import loadmat
 from robustl1.systems.generalized import GeneralizedPlant
+from robustl1.systems.realization import Array
+
+_OTHER_PERIODS = "dt", "tsam", "sampletime", "sample_time"
 
 
 def system_from_matrices(
@@ -73,12 +77,14 @@ def system_from_matrices(
         raise PlantError(
             f"variables holds matrices in several structs: {', '.join(places)}. Pass one of them."
         )
-    found = _Names(next(iter(places.values()), variables), pattern)
-    blocks = found.has("B1", "C1") and (found.has("B2") or found.has("D12"))
+    found = _Names(next(iter(places.values()), _nearest(variables, pattern)), pattern)
+    # Beside A1, the matrices B1 and C1 may be those of another model.
+    partitioned = any(map(found.has, ("B2", "D11", "D12", "D21"))) or not found.has("A1")
+    blocks = found.has("B1", "C1") and partitioned
     A, B, C, D, counts = _joined_blocks(found) if blocks else _whole_matrices(found)
     system = assembly.state_matrices(A, B, C, D, _descriptor(found, len(assembly.matrix(A, "A"))))
     if Ts is None:
-        Ts = found.setting("Ts", _Names(variables, pattern).setting("Ts", 0))
+        Ts = _sample_time(found, _Names(variables, pattern))
     properties = {n.lower(): found.setting(n, ()) for n in assembly.NAMES + assembly.DELAYS}
     model = assembly.state_space(system, assembly.time_base(Ts), properties)
     return model if None in counts else GeneralizedPlant(model, *counts)
@@ -95,6 +101,12 @@ def matrix_sets(variables: Mapping[str, Any], pattern: str = "*") -> dict[str, M
         if isinstance(value, Mapping)
         for inner, struct in matrix_sets(value, pattern).items()
     }
+
+
+def _nearest(variables: Mapping[str, Any], pattern: str) -> Mapping[str, Any]:
+    """Of a set that is incomplete, the struct with ``A``, so that an error names what it lacks."""
+    structs = (variables, *(value for value in variables.values() if isinstance(value, Mapping)))
+    return next((struct for struct in structs if _Names(struct, pattern).has("A")), variables)
 
 
 class _Names:
@@ -173,7 +185,30 @@ def _joined_blocks(found: _Names) -> tuple[Any, ...]:
         ]
         for i, rows in enumerate(C, 1)
     ]
-    return A, np.hstack(B), np.vstack(C), np.block(D), (len(C[1]), B[1].shape[1])
+    whole: Array = np.block(D)
+    direct = np.any(found.get("D"))
+    if direct and not any(found.has(f"D{i}{j}") for i in "12" for j in "12"):
+        whole = assembly.matrix(found.get("D"), "D", *whole.shape)
+    elif direct and not found.has("B2") and not found.has("D22"):
+        whole[len(C[0]) :, B[0].shape[1] :] = assembly.matrix(found.get("D"), "D", *D[1][1].shape)
+    return A, np.hstack(B), np.vstack(C), whole, (len(C[1]), B[1].shape[1])
+
+
+def _sample_time(*places: _Names) -> Any:
+    """The first ``Ts``, or else continuous time. A period by another name is not guessed at."""
+    for place in places:
+        if (Ts := place.setting("Ts", None)) is not None:
+            return Ts
+    for name, period in (pair for place in places for pair in place.variables.items()):
+        if str(name).lower() in _OTHER_PERIODS and isinstance(period, numbers.Real) and period:
+            warnings.warn(
+                f"There is no Ts, so the system is continuous, although there is {name} = "
+                f"{period:g}. Pass Ts={period:g} if the matrices are discrete, and Ts=0 if not.",
+                RobustL1Warning,
+                stacklevel=3,
+            )
+            break
+    return 0
 
 
 def _descriptor(found: _Names, order: int) -> Any:

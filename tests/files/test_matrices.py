@@ -78,7 +78,7 @@ def test_descriptor_delays_names_and_partition():
 @pytest.mark.parametrize(
     ("variables", "cause"),
     [
-        ({"s": {"A": A, "Bu": B, "C": C}}, "a struct of A, Bu, C"),
+        ({"s": {"A": A, "Bu": B, "C": C}}, "no matrix B: it holds A, Bu, C"),
         ({"A": A, "C": C}, "no matrix B"),
         ({"one": PLAIN, "two": PLAIN}, "several structs: one, two"),
         (PLAIN | {"A": B}, "must be square"),
@@ -101,3 +101,24 @@ def test_descriptor_delays_names_and_partition():
 def test_refusals(variables, cause):
     with pytest.raises(rl.PlantError, match=cause):
         rl.system_from_matrices(variables)
+
+
+def test_no_block_is_dropped():
+    short = {"A": A, "B1": B[:, :3], "B": B[:, 3:], "C1": C[:3], "C": C[3:]}
+    assert_matrices(rl.system_from_matrices(short), np.zeros_like(D))
+    assert_matrices(rl.system_from_matrices(short | {"D": D}))
+    three = {name: BLOCKS[name] for name in ("D11", "D12", "D21")}
+    assert_matrices(rl.system_from_matrices(short | three | {"D": D[3:, 3:]}))
+    with pytest.raises(rl.PlantError, match="D is 2 by 1"):
+        rl.system_from_matrices(short | {"D": D[3:, 3:]})
+
+
+def test_a_second_model_is_not_read_as_blocks():
+    assert_matrices(rl.system_from_matrices(PLAIN | {"A1": 2 * A, "B1": 2 * B, "C1": 2 * C}))
+
+
+@pytest.mark.parametrize("name", ["dt", "SampleTime"])
+def test_a_period_by_another_name_is_not_lost_in_silence(name):
+    with pytest.warns(rl.RobustL1Warning, match=f"{name} = 0.1. Pass Ts=0.1"):
+        assert rl.system_from_matrices({"model": PLAIN, name: 0.1}).dt == 0
+    assert rl.system_from_matrices(PLAIN | {name: 0.1}, Ts=0.1).dt == 0.1
