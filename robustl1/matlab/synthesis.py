@@ -301,5 +301,7 @@ def hardsoftsyn(
     True
     """
     problem = {"blocks": blocks, **given({"gamma": gamma, "scalings": scalings, "cost": cost})}
+    if scalings is None:  # no scalings, whereas [] leaves the argument out
+        problem["scalings"] = None
     keywords = {"seed": seed, "time_limit": time_limit}
     return _design(HardSoftRandomized, (P, nmeas, ncon), problem, opts, keywords)

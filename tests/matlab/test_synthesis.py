@@ -82,3 +82,9 @@ def test_every_design_goes_through_a_file(design, tmp_path):
     for name, value in vars(result).items():
         if isinstance(value, float | np.ndarray) and not name.startswith("_"):
             np.testing.assert_array_equal(getattr(loaded, name), value, strict=True)
+
+
+def test_hardsoftsyn_tells_no_scalings_from_the_default():
+    P, blocks = rl.examples.two_masses(), rl.examples.two_masses_blocks()
+    with pytest.raises(rl.InfeasibleError, match=r"10\.54"):
+        m.hardsoftsyn(P, 1, 1, blocks, scalings=None)
