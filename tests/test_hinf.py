@@ -10,6 +10,7 @@ from reference import long_impulse, random_plant
 
 import robustl1 as rl
 from robustl1.designs.hinf import search
+from robustl1.systems import game
 
 s = ct.tf("s")
 
@@ -368,3 +369,27 @@ def test_bad_q_is_refused(Q, message):
     controllers = rl.HinfParameterization(rl.augw(1 / (s + 1), 0.5, 0.5), gamma=2)
     with pytest.raises(rl.PlantError, match=message):
         controllers.controller(Q)
+
+
+@pytest.mark.parametrize(("dt", "zero"), [(0, ()), (1, ()), (1, ("12", "21"))])
+def test_doubling_agrees_with_the_matrix_inequalities(dt, zero, monkeypatch):
+    def refuse(*args, **kwargs):
+        raise np.linalg.LinAlgError
+
+    P = plant_in(dt, 1, zero)
+    optimum = lmi_optimum(P)
+    monkeypatch.setattr(game, "_LARGE", 0)
+    monkeypatch.setattr(game.slycot, "sb02od", refuse)
+    monkeypatch.setattr(game.sla, "solve_discrete_are" if dt else "solve_continuous_are", refuse)
+    K = rl.HinfParameterization(P, gamma=1.002 * optimum).controller()
+    assert loop_norm(P, K) == pytest.approx(optimum, rel=2e-3)
+
+
+@pytest.mark.parametrize("dt", [0, 1])
+def test_a_short_search_lowers_the_norm_while_it_raises_the_bound(dt, monkeypatch):
+    monkeypatch.setattr(search.Search, "remaining", 1.0)  # of 60 s, and it never runs out
+    monkeypatch.setattr(search.HinfSynthesis, "_descend", lambda *args: None)
+    P = plant_in(dt, 0)
+    result = rl.hinfsyn(P)
+    assert result.lower_bound <= 1.0001 * lmi_optimum(P)
+    assert loop_norm(P, result.controller) <= result.gamma <= 1.02 * result.lower_bound

@@ -1,4 +1,4 @@
-"""The bilinear map between the two time bases."""
+"""The bilinear map between the two time bases, and the time scale that suits a system."""
 
 import numpy as np
 
@@ -16,3 +16,15 @@ def bilinear(system: Realization, to_discrete: bool, rate: float = 1.0) -> Reali
         A, sign = rate * inverse @ (system.A - eye), -1.0
     B, C = inverse @ system.B, system.C @ inverse
     return Realization(A, root * B, root * C, system.D + sign * system.C @ B)
+
+
+def typical_point(system: Realization, discrete: bool) -> tuple[complex, float]:
+    """A point beside the stability boundary at the poles' mean rate, and that rate.
+
+    The mean is geometric, in rad/s or rad/sample, and integrators do not count.
+    """
+    poles = np.log(system.poles[np.abs(system.poles) > 1e-2]) if discrete else system.poles
+    rates = np.abs(poles)
+    rates = rates[rates > max(1e-5 * rates.max(initial=0.0), 1e-7 * np.linalg.norm(system.A))]
+    rate = float(np.exp(np.log(rates).mean())) if rates.size else 1.0
+    return (np.exp(rate * (0.3123 + 1j)) if discrete else rate * (0.3123 + 1j)), rate

@@ -5,16 +5,21 @@ transposed plant. With ``gamma = inf`` the game is the linear-quadratic regulato
 """
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy.linalg as sla
 import slycot
 
+from robustl1.systems.bilinear import bilinear, typical_point
+from robustl1.systems.doubling import doubling
 from robustl1.systems.realization import Array, Realization
 
 _FAILURES = np.linalg.LinAlgError, ValueError, slycot.exceptions.SlycotError
+# From this order on, doubling is several times faster than the QZ algorithm.
+_LARGE = 60
 
 
 @dataclass(frozen=True)
@@ -63,17 +68,32 @@ def saddle(side: Realization, nw: int, gamma: float, X: Array, discrete: bool) -
     return Saddle(X, worst, spread, state_gain, feedforward, weight)
 
 
+def _by_doubling(side: Realization, J: Array, discrete: bool) -> Array:
+    """The solution as corrections to a guess. The first guess keeps ``R`` invertible."""
+    if not discrete:  # the bilinear image has the same solution
+        side = bilinear(side, to_discrete=True, rate=1.2345 * typical_point(side, False)[1])
+    A, B, C = side.A, side.B, side.C
+    X = 1e-6 * np.sum(C**2) * np.eye(side.order)
+    for _ in range(2):
+        R, S = _quadratic_form(side, X, True)
+        F, G = np.hsplit(np.linalg.solve(R - J, np.hstack([S, B.T])), 2)
+        X = X + doubling(A - B @ F, B @ G, A.T @ X @ A - X + C.T @ C - S.T @ F)
+    return X
+
+
 def _solutions(side: Realization, J: Array, discrete: bool) -> Iterator[Array]:
-    """What SciPy and SLICOT make of the equation. Each fails on plants that the other solves."""
+    """What each method makes of the equation. Each fails on plants that another solves."""
     A, B, C, D = side.A, side.B, side.C, side.D
     Q, R, S = C.T @ C, D.T @ D - J, C.T @ D
-    scipy_solver = sla.solve_discrete_are if discrete else sla.solve_continuous_are
-    for solver in (
-        lambda: scipy_solver(A, B, Q, R, s=S),
-        lambda: slycot.sb02od(*B.shape, *map(np.array, (A, B, Q, R)), "CD"[discrete], L=S.copy())[
-            0
-        ],
-    ):
+
+    def by_slicot() -> Array:
+        return slycot.sb02od(*B.shape, *map(np.array, (A, B, Q, R)), "CD"[discrete], L=S.copy())[0]
+
+    by_scipy = sla.solve_discrete_are if discrete else sla.solve_continuous_are
+    solvers: list[Callable[[], Array]] = [partial(by_scipy, A, B, Q, R, s=S), by_slicot]
+    if side.order >= _LARGE:
+        solvers.insert(0, partial(_by_doubling, side, J, discrete))
+    for solver in solvers:
         try:
             yield solver()
         except _FAILURES:

@@ -9,24 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as sla
 
-from robustl1.systems.bilinear import bilinear
+from robustl1.systems.bilinear import bilinear, typical_point
 from robustl1.systems.game import fed_back, sides
 from robustl1.systems.modes import reachable_basis
 from robustl1.systems.realization import Array, Realization
 
 _RANK = 1e-12
-
-
-def typical_point(system: Realization, discrete: bool) -> tuple[complex, float]:
-    """A point beside the stability boundary at the poles' mean rate, and that rate.
-
-    The mean is geometric, in rad/s or rad/sample, and integrators do not count.
-    """
-    poles = np.log(system.poles[np.abs(system.poles) > 1e-2]) if discrete else system.poles
-    rates = np.abs(poles)
-    rates = rates[rates > max(1e-5 * rates.max(initial=0.0), 1e-7 * np.linalg.norm(system.A))]
-    rate = float(np.exp(np.log(rates).mean())) if rates.size else 1.0
-    return (np.exp(rate * (0.3123 + 1j)) if discrete else rate * (0.3123 + 1j)), rate
 
 
 def hidden_boundary_modes(A: Array, C: Array, discrete: bool, size: float) -> Array:

@@ -212,7 +212,11 @@ class _Iteration:
 
         def synthesize() -> Candidate:
             plant = scaled_plant(self.hard, self.structure, self.scalings(factors))
-            return optimum(Problem(plant), 0.02, search.remaining / 2)[0]
+            spare = search.remaining / 2
+            found = optimum(Problem(plant), 0.02, spare)[0]
+            if search.remaining < 1.25 * spare:
+                search.stopped = "time_limit"  # a step that was cut short looks like a stall
+            return found
 
         found = synthesize()
         yield factors, found.gain

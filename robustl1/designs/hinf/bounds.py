@@ -5,6 +5,7 @@ refuted only on positive evidence; a Riccati solver that merely fails proves not
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg as sla
@@ -14,6 +15,8 @@ from robustl1.runtime.search import Search
 from robustl1.systems.game import coupling, fed_back, game_value, saddle
 from robustl1.systems.realization import Array, Realization
 from robustl1.systems.singular import Relaxation
+
+Passed = Callable[[float], None]
 
 _ACCURACY = 1e-8
 
@@ -84,7 +87,7 @@ def _frequency_bound(relaxation: Relaxation, nw: int, least: float, search: Sear
     return peak
 
 
-def _refuted(problem: Problem, gamma: float) -> bool | None:
+def refuted(problem: Problem, gamma: float) -> bool | None:
     """Whether no controller gets below ``gamma``; ``None`` without accurate Riccati solutions."""
     values = []
     for relaxation, nw in problem.relaxations:
@@ -108,8 +111,11 @@ def _round_down(bound: float, tol: float) -> float:
     return bound * (1 - min(max(1e-3 * tol, 1e-8), 1e-5))
 
 
-def hinf_bound(problem: Problem, search: Search, noise: float) -> None:
-    """Record the largest refutable level between ``noise`` and the upper bound in ``search``."""
+def hinf_bound(problem: Problem, search: Search, noise: float, passed: Passed) -> None:
+    """Record the largest refutable level between ``noise`` and the upper bound in ``search``.
+
+    After each step, ``passed`` hears of the lowest level so far that seems within reach.
+    """
     if not search.upper > noise > 0:
         return
     with np.errstate(all="ignore"):
@@ -119,27 +125,25 @@ def hinf_bound(problem: Problem, search: Search, noise: float) -> None:
         search.record(lower=_round_down(peak, search.tol) if peak > noise else 0.0)
         proved = max(peak, noise)
         # An undecided level is probably too low. If that proves nothing, look below it instead.
-        proved, high = _bisect(problem, search, proved, search.upper, undecided=True)
+        proved, high = _bisect(problem, search, proved, search.upper, passed, undecided=True)
         if high > proved * (1 + search.tol / 5):
-            _bisect(problem, search, proved, high, undecided=False)
+            _bisect(problem, search, proved, high, passed, undecided=False)
 
 
 def _bisect(
-    problem: Problem, search: Search, low: float, high: float, *, undecided: bool
+    problem: Problem, search: Search, low: float, high: float, passed: Passed, *, undecided: bool
 ) -> tuple[float, float]:
     """The largest refuted level and the final upper end. ``undecided`` is how to steer in doubt."""
     proved, step = low, 1 + max(min(search.tol / 50, 1e-4), 1e-9)
     while high > low * step:
         search.checkpoint()
-        if search.remaining < search.time_limit / 2:  # the rest is for the controller
-            search.stopped = "time_limit"
-            break
         # Coming from above keeps the equations well conditioned.
         level = max(math.sqrt(low * high), high / 30)
-        if verdict := _refuted(problem, level):
+        if verdict := refuted(problem, level):
             proved = level
             search.record(lower=_round_down(level, search.tol))
         low, high = (level, high) if (undecided if verdict is None else verdict) else (low, level)
+        passed(high)
     return proved, high
 
 

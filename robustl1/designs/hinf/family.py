@@ -38,7 +38,7 @@ def family(
     problem = Problem(plant)
     synthesis = HinfSynthesis(problem, Search("", tol=1e-2, time_limit=1.0, progress=False))
     # Without a controller in hand the synthesis never looks at its clock.
-    found = synthesis.meet(gamma) or synthesis.meet(gamma, problem.regularizations(gentle=True))
+    found = synthesis.reach(gamma)
     if found is None:
         best, lower = optimum(problem, 1e-4, seconds)
         if best.gain < gamma:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from robustl1.errors import PlantError
+from robustl1.systems.bilinear import typical_point
 from robustl1.systems.feedthrough import with_feedthrough, without_feedthrough
 from robustl1.systems.game import sides
 from robustl1.systems.generalized import Partition
@@ -14,7 +15,7 @@ from robustl1.systems.hinf_family import controller_generator
 from robustl1.systems.modes import minimal, unstabilizable_mode
 from robustl1.systems.plant import Plant, check_plant, require_stabilizable
 from robustl1.systems.realization import Array, Realization
-from robustl1.systems.singular import Regularizer, relax, typical_point
+from robustl1.systems.singular import Regularizer, relax
 
 
 def checked_plant(P: Any, nmeas: Partition, ncon: Partition) -> Plant:

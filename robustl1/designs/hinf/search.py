@@ -3,12 +3,13 @@
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
 from robustl1.analysis.frequency import frequency_peak, h2_gain
 from robustl1.analysis.l1 import ROUND_UP
-from robustl1.designs.hinf.bounds import h2_bound, hinf_bound
+from robustl1.designs.hinf.bounds import h2_bound, hinf_bound, refuted
 from robustl1.designs.hinf.problem import Problem, Regularization
 from robustl1.errors import SolverError
 from robustl1.runtime.search import Search
@@ -41,6 +42,7 @@ class _Synthesis:
         self.problem, self.search = problem, search
         self.best: Candidate | None = None
         self.attempts = 0
+        self._pace = 0.0  # seconds of the last attempt that gave a controller
 
     def norm(self, loop: Realization) -> float:
         raise NotImplementedError
@@ -54,13 +56,14 @@ class _Synthesis:
     def attempt(self, level: float, added: Regularization) -> Candidate | None:
         """The central controller at a level, if there is one and it stabilizes the plant."""
         if self.best is not None:
-            self.search.checkpoint()
-        self.attempts += 1
+            self.search.checkpoint(self._pace / 2)
+        self.attempts, started = self.attempts + 1, self.search.elapsed
         M = self.problem.generator(level, added)
         if M is None:
             return None
         K = self.problem.central(M)
         gain = self.measure(K)
+        self._pace = self.search.elapsed - started
         return Candidate(K, gain, added, level, M) if gain < math.inf else None
 
     def keep(self, candidate: Candidate | None) -> None:
@@ -85,10 +88,14 @@ class _Synthesis:
                 "reachable or barely visible, or the plant is very stiff. Rescale or reduce it."
             )
 
-    def settle_floor(self, scale: float) -> None:
-        """With nothing refuted, a norm far below the plant's ``scale`` counts as zero."""
+    def settle_floor(self, scale: float, first: float) -> None:
+        """With nothing refuted, a norm far below the plant's ``scale`` counts as zero.
+
+        Slow poles inflate that scale, so the norm must also be far below the ``first`` loop's.
+        """
         if self.search.lower == 0:
-            self.search.floor = min(0.1 * self.search.tol, 1e-3) * scale
+            usual = min(scale, max(10 * first, 1e-2 * scale))
+            self.search.floor = min(0.1 * self.search.tol, 1e-3) * usual
 
 
 class H2Synthesis(_Synthesis):
@@ -108,7 +115,7 @@ class H2Synthesis(_Synthesis):
             bound = h2_bound(self.problem, self.search.tol)
         scale = self.problem.open_loop_gain(h2=True) or self.search.upper
         self.search.record(lower=bound if bound > 1e-5 * scale else 0.0)
-        self.settle_floor(scale)
+        self.settle_floor(scale, self.search.upper)
         for gentle in (False, True):
             for added in self.problem.regularizations(gentle=gentle):
                 if self.search.closed:
@@ -118,6 +125,8 @@ class H2Synthesis(_Synthesis):
 
 class HinfSynthesis(_Synthesis):
     """Bisection on the level, with the largest regularization that still meets it."""
+
+    _secured = math.inf
 
     def norm(self, loop: Realization) -> float:
         """The H-infinity norm."""
@@ -136,23 +145,46 @@ class HinfSynthesis(_Synthesis):
                 return candidate
         return None
 
+    def reach(self, gamma: float) -> Candidate | None:
+        """`meet` with every regularization, unless the level is proved to be out of reach."""
+        choices = self.problem.regularizations()
+        if found := self.meet(gamma, islice(choices, 1)):
+            return found
+        with np.errstate(all="ignore"):
+            if refuted(self.problem, 1.001 * gamma):
+                return None
+        return self.meet(gamma, choices) or self.meet(
+            gamma, self.problem.regularizations(gentle=True)
+        )
+
     def run(self, gamma: float | None = None) -> None:
         """Find the central controller for ``gamma``; failing that, or without it, the optimum."""
         search = self.search
         if gamma is not None:
-            self.keep(self.meet(gamma, list(self.problem.regularizations())[:1]))
+            self.keep(self.meet(gamma, islice(self.problem.regularizations(), 1)))
         met = self.best is not None
         if not met:
             self.stabilize()
-        if gamma is not None and not met and (found := self.meet(gamma)):
+        if gamma is not None and not met and (found := self.reach(gamma)):
             self.best, met = found, True
             search.record(upper=found.gain)
-        scale = self.problem.open_loop_gain() or search.upper
-        hinf_bound(self.problem, search, 1e-8 * scale)
-        self.settle_floor(scale)
+        scale, first = self.problem.open_loop_gain() or search.upper, search.upper
+        hinf_bound(
+            self.problem, search, 1e-8 * scale, (lambda level: None) if met else self._secure
+        )
+        self.settle_floor(scale, first)
         if not met:
             self._descend(math.inf if gamma is None or gamma <= search.lower else gamma)
             self._slow_down(math.inf if gamma is None else gamma)
+
+    def _secure(self, level: float) -> None:
+        """Once time is short, follow the bisection down with controllers."""
+        search = self.search
+        short = search.remaining < max(search.time_limit / 2, 4 * self._pace)
+        if short and level * (1 + search.tol) < min(search.upper, self._secured):
+            self._secured = level
+            choices = islice(self.problem.regularizations(), 0, None, 4)
+            self.keep(self.meet(level * (1 + search.tol / 2), choices))
 
     def _descend(self, needed: float) -> None:
         search = self.search

@@ -41,6 +41,10 @@ def _result_fields(synthesis: H2Synthesis | HinfSynthesis, unclosed: Status) -> 
     notes, fields, lower = problem.notes(best.added), search_fields(search), search.lower
     if best.trimmed:
         notes.append("Very fast controller poles were replaced by their static gain.")
+    if 0 < best.gain <= search.floor:
+        notes.append(
+            f"A norm below {search.floor:.3g} counts as zero for this plant. Lower tol to go on."
+        )
     if lower > search.upper:
         notes.append("Rounding errors spoiled the lower bound, so none is claimed.")
         lower, fields["history"] = 0.0, tuple(p._replace(lower_bound=0.0) for p in search.history)
