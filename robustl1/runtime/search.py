@@ -134,19 +134,19 @@ class Search:
             self._progress = _someone_is_watching()
         if not self._progress:
             return
+        seconds = min(self.elapsed, self.time_limit)
+        bounds = f"{self.lower:.5g} <= optimum <= {self.upper:.5g}, gap {self.gap:.2%}"
         if self._bar is None:
-            self._bar = _open_bar(self.label, self.time_limit)
-        self._bar.set_postfix_str(
-            f"{self.lower:.5g} <= optimum <= {self.upper:.5g}, gap {self.gap:.2%}", refresh=False
-        )
-        self._bar.update(min(self.elapsed, self.time_limit) - self._bar.n)
+            self._bar = _open_bar(self.label, self.time_limit, seconds, bounds)
+        self._bar.set_postfix_str(bounds, refresh=False)
+        self._bar.update(seconds - self._bar.n)
 
 
 def _someone_is_watching() -> bool:
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 
-def _open_bar(label: str, time_limit: float) -> Any:
+def _open_bar(label: str, time_limit: float, seconds: float, bounds: str) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # tqdm warns in a notebook that lacks widgets
         from tqdm.auto import tqdm
@@ -157,5 +157,7 @@ def _open_bar(label: str, time_limit: float) -> Any:
         desc=label,
         total=time_limit if limited else None,
         bar_format="{desc} " + clock + "{postfix}",
+        initial=seconds,
+        postfix=bounds,
         leave=False,
     )
