@@ -13,8 +13,8 @@ import control as ct
 
 import robustl1 as rl
 from robustl1 import matlab
-from robustl1.files.container import with_suffix
 from robustl1.files.matrices import matrix_sets
+from robustl1.files.paths import with_suffix
 from robustl1.files.reading import MODEL_CLASSES
 
 # Each design's function, and the option that states its problem

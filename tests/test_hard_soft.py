@@ -9,7 +9,7 @@ from reference import long_impulse, random_plant
 
 import robustl1 as rl
 from robustl1.designs.hard_soft import search
-from robustl1.designs.hard_soft.scalings import _Factors
+from robustl1.designs.hard_soft.iteration import _Factors
 
 MASSES, BLOCKS = rl.examples.two_masses(), rl.examples.two_masses_blocks()
 PRINTED = rl.examples.two_masses_scalings()

@@ -7,7 +7,6 @@ MathWorks, "MAT-File Format".
 
 import io
 import math
-import os
 import struct
 import zlib
 from collections.abc import Callable
@@ -16,7 +15,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO, Literal
 
-from robustl1.errors import OptionError
 from robustl1.files.errors import FileError
 from robustl1.runtime import options
 
@@ -41,19 +39,6 @@ _OTHER_KINDS = {
     b"\x89HDF": "a plain HDF5 file, as Octave's save -hdf5 writes",
     b"\x1f\x8b": "a gzip archive, as Octave's save -zip writes",
 }
-
-
-def checked_path(path: Any) -> Path:
-    """The argument ``path`` as a `Path`."""
-    if not isinstance(path, str | os.PathLike) or not Path(path).name or "\0" in str(path):
-        raise OptionError(f"path must be the name of a file, not {path!r}.")
-    return Path(os.path.expanduser(path))
-
-
-def with_suffix(path: Any) -> Path:
-    """The argument ``path``, with ``.mat`` if it has no suffix."""
-    file = checked_path(path)
-    return file if file.suffix else file.with_name(f"{file.name}.mat")
 
 
 def file_version(path: Path, header: bytes) -> Literal["4", "5", "7.3"]:

@@ -10,9 +10,9 @@ import numpy as np
 
 from robustl1.errors import OptionError, RobustL1Warning
 from robustl1.files import records
-from robustl1.files.container import checked_path, with_suffix
 from robustl1.files.errors import UnsupportedObject
 from robustl1.files.objects import convert_object
+from robustl1.files.paths import checked_path, with_suffix
 from robustl1.files.reading import StoredObject, read_variables
 
 

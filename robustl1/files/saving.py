@@ -13,8 +13,8 @@ import scipy.io
 
 from robustl1.errors import OptionError
 from robustl1.files import records, values
-from robustl1.files.container import with_suffix
 from robustl1.files.errors import FileError
+from robustl1.files.paths import with_suffix
 from robustl1.results import Result
 
 

@@ -14,9 +14,10 @@ import numpy as np
 from scipy.special import stdtrit
 
 from robustl1.analysis.frequency import frequency_peak
+from robustl1.designs.hard_soft.iteration import fit_scalings
 from robustl1.designs.hard_soft.result import HardSoftResult
 from robustl1.designs.hard_soft.sampling import Parameters
-from robustl1.designs.hard_soft.scalings import Scalings, check_scalings, fit_scalings, scaled_plant
+from robustl1.designs.hard_soft.scalings import Scalings, check_scalings, scaled_plant
 from robustl1.designs.hard_soft.search import SoftSearch, fresh_costs
 from robustl1.designs.hard_soft.soft import BATCHED, COSTS, Cost, SoftCost, SoftPlant
 from robustl1.designs.hinf.family import family, member

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg as sla
 
-from robustl1.designs.hinf.problem import Problem
+from robustl1.designs.hinf.problem import RiccatiProblem
 from robustl1.runtime.search import Search
 from robustl1.systems.game import coupling, fed_back, game_value, saddle
 from robustl1.systems.realization import Array, Realization
@@ -87,7 +87,7 @@ def _frequency_bound(relaxation: Relaxation, nw: int, least: float, search: Sear
     return peak
 
 
-def refuted(problem: Problem, gamma: float) -> bool | None:
+def refuted(problem: RiccatiProblem, gamma: float) -> bool | None:
     """Whether no controller gets below ``gamma``; ``None`` without accurate Riccati solutions."""
     values = []
     for relaxation, nw in problem.relaxations:
@@ -111,7 +111,7 @@ def _round_down(bound: float, tol: float) -> float:
     return bound * (1 - min(max(1e-3 * tol, 1e-8), 1e-5))
 
 
-def hinf_bound(problem: Problem, search: Search, noise: float, passed: Passed) -> None:
+def hinf_bound(problem: RiccatiProblem, search: Search, noise: float, passed: Passed) -> None:
     """Record the largest refutable level between ``noise`` and the upper bound in ``search``.
 
     After each step, ``passed`` hears of the lowest level so far that seems within reach.
@@ -131,7 +131,13 @@ def hinf_bound(problem: Problem, search: Search, noise: float, passed: Passed) -
 
 
 def _bisect(
-    problem: Problem, search: Search, low: float, high: float, passed: Passed, *, undecided: bool
+    problem: RiccatiProblem,
+    search: Search,
+    low: float,
+    high: float,
+    passed: Passed,
+    *,
+    undecided: bool,
 ) -> tuple[float, float]:
     """The largest refuted level and the final upper end. ``undecided`` is how to steer in doubt."""
     proved, step = low, 1 + max(min(search.tol / 50, 1e-4), 1e-9)
@@ -147,7 +153,7 @@ def _bisect(
     return proved, high
 
 
-def h2_bound(problem: Problem, tol: float) -> float:
+def h2_bound(problem: RiccatiProblem, tol: float) -> float:
     """The infimum of the H2 norm, or as much of it as can be confirmed."""
     values = []
     for relaxation, nw in problem.relaxations:

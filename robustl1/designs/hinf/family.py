@@ -8,7 +8,7 @@ import control as ct
 import numpy as np
 
 from robustl1.analysis.frequency import frequency_peak
-from robustl1.designs.hinf.problem import Problem, checked_plant
+from robustl1.designs.hinf.problem import RiccatiProblem, checked_plant
 from robustl1.designs.hinf.search import Candidate, HinfSynthesis
 from robustl1.designs.hinf.synthesis import unreachable
 from robustl1.errors import PlantError, SolverError
@@ -21,7 +21,7 @@ from robustl1.systems.plant import Plant
 from robustl1.systems.realization import Realization
 
 
-def optimum(problem: Problem, tol: float, seconds: float) -> tuple[Candidate, float]:
+def optimum(problem: RiccatiProblem, tol: float, seconds: float) -> tuple[Candidate, float]:
     """The best controller found in so many seconds, and the lower bound."""
     search = Search("hinfsyn", tol=tol, time_limit=max(seconds, 1e-6), progress=False)
     synthesis = HinfSynthesis(problem, search)
@@ -35,7 +35,7 @@ def family(
     plant: Plant, gamma: float, seconds: float, what: str = "norm"
 ) -> tuple[Realization, list[str]]:
     """The generator of the controllers that meet ``gamma``, and notes. ``what`` names the norm."""
-    problem = Problem(plant)
+    problem = RiccatiProblem(plant)
     synthesis = HinfSynthesis(problem, Search("", tol=1e-2, time_limit=1.0, progress=False))
     # Without a controller in hand the synthesis never looks at its clock.
     found = synthesis.reach(gamma)

@@ -48,7 +48,7 @@ class Regularization:
         return max(self.control, self.filtering)
 
 
-class Problem:
+class RiccatiProblem:
     """The user's ``plant``, and a well-scaled ``model`` of it with ``D22 = 0``.
 
     The model includes the static feedback ``shift``, which must cancel ``D11`` if it is given.

@@ -10,7 +10,7 @@ import numpy as np
 from robustl1.analysis.frequency import frequency_peak, h2_gain
 from robustl1.analysis.l1 import ROUND_UP
 from robustl1.designs.hinf.bounds import h2_bound, hinf_bound, refuted
-from robustl1.designs.hinf.problem import Problem, Regularization
+from robustl1.designs.hinf.problem import Regularization, RiccatiProblem
 from robustl1.errors import SolverError
 from robustl1.runtime.search import Search
 from robustl1.systems.realization import Realization
@@ -38,7 +38,7 @@ class Candidate:
 class _Synthesis:
     """What both searches share. ``best`` is complete whenever one is cut short."""
 
-    def __init__(self, problem: Problem, search: Search) -> None:
+    def __init__(self, problem: RiccatiProblem, search: Search) -> None:
         self.problem, self.search = problem, search
         self.best: Candidate | None = None
         self.attempts = 0

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from robustl1.designs.hinf.problem import Problem, checked_plant
+from robustl1.designs.hinf.problem import RiccatiProblem, checked_plant
 from robustl1.designs.hinf.search import H2Synthesis, HinfSynthesis
 from robustl1.errors import InfeasibleError, RobustL1Warning
 from robustl1.results import Info, Plotter, Result, loop_fields, search_fields
@@ -127,7 +127,7 @@ def hinfsyn(
     """
     search = Search("hinfsyn", tol=tol, time_limit=time_limit, progress=progress)
     level = None if gamma is None else options.positive("gamma", gamma)
-    synthesis = HinfSynthesis(Problem(checked_plant(P, nmeas, ncon)), search)
+    synthesis = HinfSynthesis(RiccatiProblem(checked_plant(P, nmeas, ncon)), search)
     with search:
         synthesis.run(level)
     result = _HinfResult(**_result_fields(synthesis, "stalled" if level is None else "feasible"))
@@ -244,7 +244,7 @@ def h2syn(
     """
     search = Search("h2syn", tol=tol, time_limit=time_limit, progress=progress)
     plant = checked_plant(P, nmeas, ncon)
-    synthesis = H2Synthesis(Problem(plant, _cancelling_gain(plant)), search)
+    synthesis = H2Synthesis(RiccatiProblem(plant, _cancelling_gain(plant)), search)
     with search:
         synthesis.run()
     result = _H2Result(**_result_fields(synthesis, "stalled"))
