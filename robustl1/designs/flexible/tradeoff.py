@@ -23,6 +23,13 @@ Point = FlexibleResult | FinitePoint
 class Tradeoff(Sequence[FlexibleResult]):
     """The designs of `FlexibleL1.tradeoff`. ``tradeoff[k]`` is the result at the k-th budget.
 
+    Parameters
+    ----------
+    points : sequence
+        The design at each budget, as `FlexibleL1.tradeoff` makes them.
+    l1_optimum : float
+        The ``gamma`` at an infinite budget.
+
     Attributes
     ----------
     budgets : ndarray
