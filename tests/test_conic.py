@@ -1,6 +1,7 @@
 """L1Design with objectives and limits that need conic programs."""
 
 import pickle
+import tracemalloc
 
 import control as ct
 import numpy as np
@@ -171,3 +172,26 @@ def test_ctrl_c_returns_the_best_verified_design(monkeypatch):
         result = rl.L1Design(servo(), minimize=rl.HinfGain()).solve()
     assert result.status == "interrupted"
     assert result.gamma == pytest.approx(rl.hinfnorm(result.closed_loop))
+
+
+@pytest.mark.parametrize("pole", [1.0, -1.0])
+@pytest.mark.parametrize(
+    "limit", [rl.HinfGain(1) <= 0.2, rl.Envelope("step", -0.6, 0.6, outputs=0)], ids=repr
+)
+def test_a_pole_on_the_circle_still_gives_a_bound_for_all(pole, limit):
+    # S starts at 1 and is 0 at the pole, so |S|_1 >= 2, which any small gain attains.
+    P = rl.augw(ct.tf([0.1], [1, -pole], 0.1), 0.5, 0.1)
+    design = rl.L1Design(P, minimize=rl.PeakGain(0), subject_to=limit)
+    assert brackets(design.solve(solver="clarabel"), 1.0)
+
+
+def test_an_envelope_over_a_long_horizon_needs_little_memory():
+    design = rl.L1Design(servo(), subject_to=rl.Envelope("step", -0.3, 0.6, outputs=0))
+    design.solve(taps=3)  # so that imports do not count
+    tracemalloc.start()
+    result = design.solve(taps=3, horizon=4000)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 4000**2 * 8 / 4  # a quarter of a dense Toeplitz matrix
+    step = long_impulse(result.closed_loop)[0, 0].cumsum()
+    assert step.min() >= -0.3 - 1e-7 and step.max() == pytest.approx(0.6, abs=1e-6)

@@ -6,14 +6,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.linalg as sla
 import scipy.sparse
 from numpy.typing import ArrayLike
 
 from robustl1.analysis.induced import decayed_response, free_response, run_steps
 from robustl1.errors import OptionError
 from robustl1.specifications.algebra import Constraint, Limit, check_loop, measure_sum, term_fields
-from robustl1.specifications.terms import Loop, Signals, Term, View
+from robustl1.specifications.terms import Loop, Signals, Term, View, grouped
 from robustl1.systems.channels import Channels
 from robustl1.systems.realization import Array
 
@@ -142,6 +141,12 @@ def _held(samples: Array, length: int) -> Array:
     return samples[..., np.minimum(np.arange(length), samples.shape[-1] - 1)]
 
 
+def _convolution(kernel: Array) -> Any:
+    """The sparse matrix that convolves with a sequence, over the length of that sequence."""
+    lags = np.union1d(np.flatnonzero(kernel), [0])
+    return scipy.sparse.diags_array(list(kernel[lags]), offsets=-lags, shape=(len(kernel),) * 2)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class EnvelopeTerm(Term):
     """The largest excursion of some responses beyond their bounds."""
@@ -189,12 +194,18 @@ class EnvelopeTerm(Term):
         import cvxpy as cp
 
         length, settling = view.horizon, view.settling
-        signal, each_output = _held(self.signal, length), scipy.sparse.eye_array(len(self.rows))
-        late = signal * (np.arange(length) >= settling)
-        blocks = [[sla.toeplitz(s, 0 * s) for s in case] for case in late.transpose(1, 0, 2)]
-        response = scipy.sparse.kron(each_output, np.block(blocks)) @ cp.vec(view.samples(), "C")
+        cases, each_output = self.signal.shape[1], scipy.sparse.eye_array(len(self.rows))
+        late = _held(self.signal, length) * (np.arange(length) >= settling)
+        # A signal that is held has few changes, so the response's changes are a banded product.
+        summed = bool(late[:, :, -1].any())
+        kernels = np.diff(late, prepend=0.0) if summed else late
+        blocks = [[_convolution(s) for s in case] for case in kernels.transpose(1, 0, 2)]
+        product = scipy.sparse.kron(each_output, scipy.sparse.block_array(blocks))
+        response = product @ cp.vec(view.samples(), "C")
+        if summed:
+            response = cp.vec(cp.cumsum(grouped(response, len(self.rows) * cases), axis=1), "C")
         if settling:
-            weights = _held(self.signal, settling).transpose(1, 0, 2).reshape(len(blocks), -1)
+            weights = _held(self.signal, settling).transpose(1, 0, 2).reshape(cases, -1)
             response += cp.vec(scipy.sparse.kron(each_output, weights) @ view.early(), "C")
         pairs = [(response, *self.bounds(length))]
         if view.forever:

@@ -29,8 +29,10 @@ class Family:
         self.rows, self.cols = list(range(youla.plant.nz)), list(range(youla.plant.nw))
         self.row_sizes, self.col_sizes = np.ones(len(self.rows)), np.ones(len(self.cols))
 
-    def normalized(self, problem: Problem, units: Units) -> "Family":
+    def normalized(self, problem: Problem, units: Units, tol: float) -> "Family":
         """The family with inner factors, once every channel is divided by its typical size."""
+        # Zeros on the unit circle leave a slow tail. Halving what it costs doubles its length.
+        regularization = float(np.clip(10 * tol, 0.01, 0.1))
         rows, cols = problem.rows, problem.cols
         row_sizes, col_sizes = self._sizes(rows, cols, units)
         plant = problem.exposed.restricted(rows, cols)
@@ -38,7 +40,7 @@ class Family:
             np.append(1 / row_sizes, np.ones(plant.nmeas)),
             np.append(1 / col_sizes, np.ones(plant.ncon)),
         )
-        family = Family(normalized_youla(replace(plant, system=system)))
+        family = Family(normalized_youla(replace(plant, system=system), regularization))
         family.orthonormal, family.rows, family.cols = True, rows, cols
         family.row_sizes, family.col_sizes = row_sizes, col_sizes
         return family

@@ -36,7 +36,7 @@ class Growth:
         self.typical = self._consider_central()
         search.floor = absolute_floor(problem, self.typical)
         for _ in range(2):  # the first centre may be far from optimal, and so misjudge the scales
-            self.family = plain.normalized(problem, term_units(problem, self.typical))
+            self.family = plain.normalized(problem, term_units(problem, self.typical), search.tol)
             self.typical = max(min(self.typical, self._consider_central()), search.floor)
 
     def _consider_central(self) -> float:
@@ -120,19 +120,23 @@ class Growth:
         every = len(reached) == len(self.problem.limits)
         return conflict_error(reached, "no controller", (proved - 1) * every)
 
+    @property
+    def converging(self) -> bool:
+        """Whether the bound is under way. With zeros on the unit circle, it must be close."""
+        search = self.search
+        return search.lower > (0.0 if self.family.youla.complete else 0.95 * search.upper)
+
     def close_gap(self, patience: float = math.inf) -> None:
         """Grow whichever side looks further from the optimum, until the gap closes or stalls.
 
-        Stop once the bound has used ``patience`` samples, if it is still 0 or if zeros on the
-        unit circle make it converge too slowly.
+        Stop once the bound has used ``patience`` samples, unless it is `converging`.
         """
         search = self.search
         if self.guide is None:
             return
         taps, length = self.guide.layout.taps, self.guide.layout.taps + 8
         fall, rises, falls = math.inf, [math.inf] * 2, [math.inf] * 2
-        complete = self.family.youla.complete
-        while not search.closed and (length < patience or (complete and search.lower > 0)):
+        while not search.closed and (length < patience or self.converging):
             gap, (lower, upper) = search.upper - search.lower, (search.lower, search.upper)
             # A side is given up once two doublings in a row have done next to nothing.
             design = self._fits(2 * taps, taps + self.guide.horizon)

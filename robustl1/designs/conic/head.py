@@ -25,6 +25,8 @@ from robustl1.systems.realization import Array
 _MOST_FREQUENCIES, _MOST_MEANS = 12, 64
 # The most rows plus columns of a matrix that gets a semidefinite cone at each of those.
 _LARGEST_CONE = 6
+# U and V have gains of about 1, so this much at one frequency is the rounding error of a zero.
+_NO_EFFECT = 1e-10
 
 
 class Cut(NamedTuple):
@@ -65,7 +67,27 @@ class HeadModel(Model):
             # Without a bound, a growing Q would hide unstable zeros beyond the horizon.
             radius = 2 * max(guide.energy, self.family.youla.energy)
             self._bounds = [cp.norm(Q, "inf" if guide.solver == "highs" else 2) <= radius]
+        if not self.family.youla.complete and self.paid[1]:
+            self._bounds += [*self._interpolation(1.0), *self._interpolation(-1.0)]
         self._link = self.loop.flatten("C") == change + H.ravel()[lines]
+
+    def _interpolation(self, z: float) -> list[Any]:
+        """What no Q can change of ``T(z)``, and the tail that it takes to get there.
+
+        An integrator fixes the sum of a response, however late it is made up. The first samples
+        alone never show that.
+        """
+        import cvxpy as cp
+
+        youla, paid = self.family.youla, np.unique(self.paid[1])
+        H, U, V = (part.evaluate(z)[0].real for part in (youla.H, youla.U, youla.V))
+        directions, effects, _ = np.linalg.svd(np.kron(U, V.T)[paid])
+        fixed = directions[:, np.count_nonzero(effects > _NO_EFFECT) :].T
+        if not len(fixed):
+            return []
+        rest = cp.Variable(len(paid))
+        first = self.loop[self.used.searchsorted(paid)] @ z ** np.arange(self.horizon)
+        return [fixed @ (first + rest - H.ravel()[paid]) == 0, cp.abs(rest) <= self._tails[1][paid]]
 
     def begin(self) -> None:
         """Start the program with what ties the loop to Q."""

@@ -20,7 +20,7 @@ from robustl1.solvers.backend import check_solver
 from robustl1.specifications.problem import Problem
 from robustl1.systems.plant import Plant
 from robustl1.systems.realization import Array
-from robustl1.systems.youla import plain_youla
+from robustl1.systems.youla import Youla, plain_youla
 
 # Samples after which a bound for all controllers is given up, if it is still 0.
 _PATIENCE = 200
@@ -100,6 +100,12 @@ def solve_conic(
         solve_fixed(problem, family, layout, chosen.solver, search, outcome, who)
 
 
+def _natural_size(youla: Youla) -> float:
+    """The norm of a Q that can change the loop by about its own size. Less would cover nothing."""
+    effect = peak_gain(youla.U, tol=1e-2) * peak_gain(youla.V, tol=1e-2)
+    return youla.energy / effect if effect else 0.0
+
+
 def _solve_unsized(
     problem: Problem, chosen: ProgramOptions, search: Search, outcome: ConicOutcome
 ) -> None:
@@ -109,11 +115,11 @@ def _solve_unsized(
         growth.first_design()
         complete = growth.family.youla.complete
         growth.close_gap(_PATIENCE if complete else _PATIENCE // 4)
-        if (complete and search.lower > 0) or search.closed or outcome.controller is None:
+        if growth.converging or search.closed or outcome.controller is None:
             growth.compress()
             return
-        size, for_all = 1.5 * peak_gain(youla.parameter(outcome.controller)), search.lower
-        q_bound = float(f"{size:.2g}") or 1.0
+        size = max(1.5 * peak_gain(youla.parameter(outcome.controller)), _natural_size(youla))
+        q_bound, for_all = float(f"{size:.2g}") or 1.0, search.lower
         cause = "the gains leave part of Q unseen" if complete else "of zeros on the unit circle"
         outcome.notes.append(
             f"The bound for all controllers stops at {for_all:.6g}, because {cause}. The one given "
