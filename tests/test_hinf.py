@@ -393,3 +393,19 @@ def test_a_short_search_lowers_the_norm_while_it_raises_the_bound(dt, monkeypatc
     result = rl.hinfsyn(P)
     assert result.lower_bound <= 1.0001 * lmi_optimum(P)
     assert loop_norm(P, result.controller) <= result.gamma <= 1.02 * result.lower_bound
+
+
+def test_h2_cancels_feedthrough_whatever_the_units_of_u_and_y():
+    P = plant_in(0, 0, nz=2, nw=2)
+    units = np.array([1, 1, 1e-6, 1e6])
+    scaled = ct.ss(P.A, P.B * units, units[:, None] * P.C, units[:, None] * P.D * units)
+    assert rl.h2syn(scaled, 2, 2).gamma == pytest.approx(rl.h2syn(P).gamma, rel=1e-6)
+
+
+def test_a_zero_optimum_ends_on_a_floor_that_is_stated_and_follows_tol():
+    P = ct.ss(-1e-4, [[1, 1]], [[1], [1]], 0)
+    result = rl.hinfsyn(P, 1, 1)
+    assert (result.status, result.lower_bound) == ("optimal", 0)
+    assert loop_norm(result.plant, result.controller) <= result.gamma <= result.info.floor
+    assert rl.hinfsyn(P, 1, 1, tol=1e-5).gamma <= 1.001e-3 * result.info.floor
+    assert "counts as zero" in result.info.notes[-1]

@@ -189,7 +189,10 @@ def _cancelling_gain(plant: Plant) -> Array | None:
     *_, D11, D12, D21, _ = plant.matrices
     if plant.discrete or not D11.any():
         return None
-    gain = -np.linalg.pinv(D12) @ D11 @ np.linalg.pinv(D21)
+    # Ranks must not depend on the units of u and y.
+    controls, sensors = (np.linalg.norm(M, axis=0) + ~M.any(axis=0) for M in (D12, D21.T))
+    left, right = np.linalg.pinv(D12 / controls), np.linalg.pinv(D21.T / sensors).T
+    gain = -(left @ D11 @ right) / np.outer(controls, sensors)
     if np.linalg.norm(D11 + D12 @ gain @ D21) > 1e-12 * np.linalg.norm(D11):
         raise InfeasibleError(
             "P has a feedthrough D11 from w to z that no controller cancels, so the H2 norm of "
