@@ -154,7 +154,7 @@ def robustness(loop: Any, blocks: Sequence[Block | int]) -> Robustness:
 
     Parameters
     ----------
-    loop : StateSpace, TransferFunction or matrix
+    loop : StateSpace, TransferFunction, matrix or Result
         The map from ``w`` to ``z`` that the blocks see, such as ``P.lft(K)``. It may be
         discrete or continuous.
     blocks : list of DynamicBlock, RealParameter, PerformanceBlock or int
@@ -177,6 +177,7 @@ def robustness(loop: Any, blocks: Sequence[Block | int]) -> Robustness:
     >>> report.robustly_stable, round(report.stability_margin, 3), round(report.worst_case_gain, 3)
     (True, 8.333, 0.5)
     """
+    loop = getattr(loop, "closed_loop", loop)
     system, discrete = realize(loop, "loop"), is_discrete(loop, "loop")
     structure = check_blocks(blocks, system.shape[1], system.shape[0], cover=True)
     labels = (getattr(loop, f"{side}_labels", None) for side in ("input", "output"))

@@ -9,7 +9,7 @@ import scipy.sparse
 from robustl1.runtime import options
 from robustl1.runtime.search import Search
 from robustl1.solvers.certificate import Factors
-from robustl1.solvers.convolution import convolve
+from robustl1.solvers.toeplitz import channel_kernels, within_bound
 from robustl1.solvers.warm_program import WarmProgram
 from robustl1.systems.realization import Array
 
@@ -25,14 +25,6 @@ class Optimum(NamedTuple):
     Q: Array
     G: Array
     bound: float
-
-
-def channel_kernels(U: Array, V: Array) -> Array:
-    """The response of each channel ``(i, j)`` to each entry of Q, as ``(i, j, entry, samples)``."""
-    length = U.shape[2]
-    products = convolve(U.reshape(-1, 1, length), V.reshape(1, -1, length), length)
-    products = products.reshape(*U.shape[:2], *V.shape[:2], length).transpose(0, 3, 1, 2, 4)
-    return products.reshape(len(U), V.shape[1], -1, length)
 
 
 def fits(factors: Factors, taps: int, samples: int) -> bool:
@@ -108,13 +100,6 @@ class FiniteLoop:
         """``M`` without the entries that no solver would notice."""
         largest = np.abs(self.M).max(axis=0, initial=0.0)
         return scipy.sparse.csr_array(np.where(np.abs(self.M) > 1e-11 * largest, self.M, 0.0))
-
-
-def within_bound(Q: Array, q_bound: float | None) -> Array:
-    """Shrink the rows of Q that exceed the bound, as a solver's tolerance lets them."""
-    if q_bound is None:
-        return Q
-    return Q * (q_bound / np.maximum(np.abs(Q).sum(axis=(1, 2), keepdims=True), q_bound))
 
 
 class WeightedL1:

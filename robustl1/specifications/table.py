@@ -35,6 +35,12 @@ class Specification:
     met: bool
 
 
+def aligned(cells: list[list[str]]) -> str:
+    """Lines of cells as a plain-text table."""
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in cells)
+
+
 class SpecificationTable(tuple[Specification, ...]):
     """The gains of the objective and then the limits, in the order given. It prints as a table."""
 
@@ -51,9 +57,7 @@ class SpecificationTable(tuple[Specification, ...]):
         return [[line[j] for j in used] for line in cells]
 
     def __repr__(self) -> str:
-        cells = self._cells()
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in cells)
+        return aligned(self._cells())
 
     def _repr_html_(self) -> str:
         cell = '<{0} style="text-align: left">{1}</{0}>'.format
@@ -76,6 +80,13 @@ class SpecifiedResult(Result):
     """
 
     specifications: SpecificationTable
+
+    @property
+    def _objective(self) -> str:  # type: ignore[override]
+        first, *others = (row for row in self.specifications if row.weight is not None)
+        if others or first.weight != 1:
+            return "weighted sum of gains"
+        return "peak-to-peak gain" if first.name == "PeakGain()" else first.name
 
     @property
     def _tabulated(self) -> bool:

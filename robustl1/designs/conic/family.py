@@ -1,16 +1,17 @@
 """The loops ``H + U Q V`` among which a program chooses, in the channels of a problem."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 import scipy.sparse.csgraph
 
 from robustl1.analysis.frequency import h2_gain
+from robustl1.designs.parameter import controller_of
 from robustl1.solvers.certificate import Factors
 from robustl1.specifications.problem import Problem
 from robustl1.specifications.terms import Term
 from robustl1.systems.realization import Array, Realization
+from robustl1.systems.scaling import scaled_channels
 from robustl1.systems.youla import Youla, normalized_youla
 
 #: For each term, a value that is typical of it. Programs divide by it.
@@ -35,12 +36,10 @@ class Family:
         regularization = float(np.clip(10 * tol, 0.01, 0.1))
         rows, cols = problem.rows, problem.cols
         row_sizes, col_sizes = self._sizes(rows, cols, units)
-        plant = problem.exposed.restricted(rows, cols)
-        system = plant.system.scaled(
-            np.append(1 / row_sizes, np.ones(plant.nmeas)),
-            np.append(1 / col_sizes, np.ones(plant.ncon)),
+        plant = scaled_channels(
+            problem.exposed.restricted(rows, cols), 1 / row_sizes, 1 / col_sizes
         )
-        family = Family(normalized_youla(replace(plant, system=system), regularization))
+        family = Family(normalized_youla(plant, regularization))
         family.orthonormal, family.rows, family.cols = True, rows, cols
         family.row_sizes, family.col_sizes = row_sizes, col_sizes
         return family
@@ -95,11 +94,7 @@ class Family:
 
     def controller(self, Q: Realization | None = None) -> Realization:
         """The whole controller from ``y`` to ``u``."""
-        youla = self.youla
-        direct = youla.Q0 if Q is None else youla.Q0 + youla.Ru @ Q.D @ youla.Ry
-        # An optimum may ask for infinite gain around D22. A slightly smaller one can be realized.
-        infinite = np.abs(1 + np.linalg.eigvals(direct @ youla.plant.P22.D)).min() < 1e-7
-        K = youla.controller(Q, shrink=1e-6 * infinite)
+        K = controller_of(self.youla, Q)
         return K if self.prefeedback is None else self.prefeedback + K
 
     def law(self, taps: Array, early: Array) -> tuple[Realization, tuple[Realization, ...]]:

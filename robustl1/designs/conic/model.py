@@ -11,7 +11,7 @@ from robustl1.designs.conic.grid import Grid
 from robustl1.designs.conic.lmi import bounded_real
 from robustl1.designs.conic.program import Model
 from robustl1.runtime import options
-from robustl1.solvers.toeplitz import product_matrix, whitening
+from robustl1.solvers.toeplitz import product_matrix, whitening, within_bound
 from robustl1.specifications.terms import Term
 from robustl1.systems.realization import Array
 
@@ -150,9 +150,7 @@ class TapModel(Model):
         """The settled taps of the last solution, within their bounds to the last digit."""
         value = self.unknowns.value
         taps = np.zeros(self.shape) if value is None else (self.basis @ value).reshape(self.shape)
-        if self.layout.q_bound is not None:
-            sums = np.abs(taps).sum(axis=(1, 2), keepdims=True)
-            taps = taps / np.maximum(sums / self.layout.q_bound, 1.0)
+        taps = within_bound(taps, self.layout.q_bound)
         return np.clip(taps, *(self.layout.tap_bounds or (-np.inf, np.inf)))
 
     def early_taps(self) -> Array:

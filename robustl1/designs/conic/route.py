@@ -13,6 +13,7 @@ from robustl1.designs.conic.fixed import solve_fixed, solve_horizon
 from robustl1.designs.conic.growth import Growth
 from robustl1.designs.conic.model import Layout
 from robustl1.designs.conic.outcome import ConicOutcome
+from robustl1.designs.parameter import natural_size
 from robustl1.errors import OptionError
 from robustl1.runtime import options
 from robustl1.runtime.search import Search
@@ -20,7 +21,7 @@ from robustl1.solvers.backend import check_solver
 from robustl1.specifications.problem import Problem
 from robustl1.systems.plant import Plant
 from robustl1.systems.realization import Array
-from robustl1.systems.youla import Youla, plain_youla
+from robustl1.systems.youla import plain_youla
 
 # Samples after which a bound for all controllers is given up, if it is still 0.
 _PATIENCE = 200
@@ -100,12 +101,6 @@ def solve_conic(
         solve_fixed(problem, family, layout, chosen.solver, search, outcome, who)
 
 
-def _natural_size(youla: Youla) -> float:
-    """The norm of a Q that can change the loop by about its own size. Less would cover nothing."""
-    effect = peak_gain(youla.U, tol=1e-2) * peak_gain(youla.V, tol=1e-2)
-    return youla.energy / effect if effect else 0.0
-
-
 def _solve_unsized(
     problem: Problem, chosen: ProgramOptions, search: Search, outcome: ConicOutcome
 ) -> None:
@@ -118,8 +113,9 @@ def _solve_unsized(
         if growth.converging or search.closed or outcome.controller is None:
             growth.compress()
             return
-        size = max(1.5 * peak_gain(youla.parameter(outcome.controller)), _natural_size(youla))
-        q_bound, for_all = float(f"{size:.2g}") or 1.0, search.lower
+        size = 1.5 * peak_gain(youla.parameter(outcome.controller))
+        size = max(size, natural_size(youla, youla.energy))  # less would cover next to nothing
+        q_bound, for_all = float(f"{size:.2g}"), search.lower
         cause = "the gains leave part of Q unseen" if complete else "of zeros on the unit circle"
         outcome.notes.append(
             f"The bound for all controllers stops at {for_all:.6g}, because {cause}. The one given "

@@ -12,7 +12,6 @@ from robustl1.designs.routing import solve_problem
 from robustl1.results import Info, Plotter
 from robustl1.runtime.search import Search
 from robustl1.specifications.algebra import Constraint, Objective
-from robustl1.specifications.gains import PeakTerm
 from robustl1.specifications.pictures import specification_plots
 from robustl1.specifications.problem import check_problem
 from robustl1.specifications.terms import Loop
@@ -42,14 +41,6 @@ class L1Result(SpecifiedReducible):
     """
 
     _title = "L1Design"
-
-    @property
-    def _objective(self) -> str:  # type: ignore[override]
-        (weight, term), *others = self._problem.objective
-        if others or weight != 1:
-            return "weighted sum of gains"
-        whole = term.shape == (self.closed_loop.noutputs, self.closed_loop.ninputs)
-        return "peak-to-peak gain" if type(term) is PeakTerm and whole else term.name
 
     def _plots(self) -> dict[str, Plotter]:
         return super()._plots() | specification_plots(

@@ -44,7 +44,7 @@ class PurifiedResult(SpecifiedReducible):
     ((1, 2, 3), (0, 1, 2, 3))
     """
 
-    _title: ClassVar[str] = "Purified-output law"
+    _title: ClassVar[str] = "PurifiedOutputLaw"
 
     taps: Array
     early_taps: Array

@@ -7,8 +7,9 @@ import numpy as np
 
 from robustl1.analysis import perron
 from robustl1.analysis.perron import Layout
+from robustl1.designs.conic.route import check_program_options
 from robustl1.designs.robust.mccormick import BoxSearch, Relaxation
-from robustl1.designs.robust.model import Problem
+from robustl1.designs.robust.model import RobustProblem
 from robustl1.designs.robust.objective import Objective
 from robustl1.designs.robust.result import RobustInfo, RobustResult, analysis_fields
 from robustl1.designs.robust.run import Method, Run, Settings
@@ -18,7 +19,6 @@ from robustl1.plots.regions import Region
 from robustl1.results import loop_fields
 from robustl1.runtime import options
 from robustl1.runtime.search import Progress, Search
-from robustl1.solvers.backend import check_solver
 from robustl1.systems.blocks import Block, check_blocks
 from robustl1.systems.generalized import Partition
 from robustl1.systems.plant import check_plant
@@ -126,7 +126,7 @@ class RobustL1BB:
         search = Search("RobustL1BB", tol=tol, time_limit=time_limit, progress=progress)
         settings = self._settings(method, solver, search.tol, taps, horizon, q_bound)
         objective = Objective(self._layout, settings.method == "worst_case")
-        run = Run(Problem(self._plant, plain_youla(self._plant), objective), settings, search)
+        run = Run(RobustProblem(self._plant, plain_youla(self._plant), objective), settings, search)
         # Lowering the order takes about ten verifications, like the one that `Run` has just made.
         limit = search.time_limit
         search.time_limit -= min(0.1 * limit, 1 + 30 * search.elapsed)
@@ -154,17 +154,17 @@ class RobustL1BB:
                 'method="worst_case" minimizes the gain of a PerformanceBlock, and blocks has '
                 "none. Add one, or leave method out."
             )
-        taps = None if taps is None else options.count("taps", taps)
-        horizon = None if horizon is None else options.count("horizon", horizon)
+        sizes = check_program_options(
+            self._plant, taps=taps, horizon=horizon, q_bound=q_bound, tap_bounds=None, solver=solver
+        )
+        taps, horizon = sizes.taps, sizes.horizon
         if taps is not None and horizon is not None and horizon < taps:
             raise OptionError(
                 f"horizon={horizon} is shorter than taps={taps}, so the last taps would not "
                 "count. Raise horizon, or leave it out."
             )
-        bound = None if q_bound is None else options.positive("q_bound", q_bound)
-        return Settings(
-            cast(Method, chosen), check_solver(solver) or "highs", tol, taps, horizon, bound
-        )
+        solver = sizes.solver or "highs"
+        return Settings(cast(Method, chosen), solver, tol, taps, horizon, sizes.q_bound)
 
     def _search(self, run: Run) -> None:
         try:

@@ -2,6 +2,7 @@
 
 import math
 
+from robustl1.designs.parameter import natural_size
 from robustl1.designs.robust.model import Model
 from robustl1.designs.robust.pool import Pool
 from robustl1.designs.robust.projection import Projector
@@ -122,7 +123,7 @@ class LowerProgram:
 
     def _narrow(self) -> None:
         run, self._projecting, self._may_split = self._run, False, False
-        size = max(run.problem.q_norm(run.best.K), self._model.plain_q_scale())
+        size = max(run.problem.q_norm(run.best.K), natural_size(self._model.plain.youla, 1.0))
         run.outcome.q_bound = q_bound = float(f"{_HEADROOM * size:.2g}")
         run.outcome.scope = "q_bound"
         run.outcome.notes.append(

@@ -15,8 +15,8 @@ import scipy.sparse
 
 from robustl1.designs.robust.pool import Design, Pool
 from robustl1.runtime.search import Search
+from robustl1.solvers.toeplitz import within_bound
 from robustl1.solvers.warm_program import WarmProgram
-from robustl1.solvers.weighted_l1 import within_bound
 from robustl1.systems.realization import Array
 
 #: The published box is ``[1 / BOX, BOX]`` for each scaling but the last, which is 1.

@@ -10,10 +10,12 @@ import scipy.linalg as sla
 from robustl1.analysis import perron
 from robustl1.analysis.l1 import peak_gain, settled_response
 from robustl1.analysis.robustness import loop_norms
+from robustl1.designs.parameter import controller_of
 from robustl1.designs.robust.objective import Objective
 from robustl1.solvers.certificate import Factors
 from robustl1.systems.plant import Plant
 from robustl1.systems.realization import Array, Realization
+from robustl1.systems.scaling import scaled_channels
 from robustl1.systems.youla import Youla, normalized_youla
 
 # Samples of the responses of all channels to all entries of Q
@@ -33,7 +35,7 @@ class Verified:
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class RobustProblem:
     """A plant and its objective. ``plain`` defines the Q of ``taps`` and ``q_bound``."""
 
     plant: Plant
@@ -42,16 +44,11 @@ class Problem:
 
     def verify(self, youla: Youla, Q: Realization | None = None) -> Verified | None:
         """Measure the controller of ``Q`` on the user's plant; ``None`` unless it stabilizes."""
-        for shrink in (0.0, 1e-6):
-            try:
-                K = youla.controller(Q, shrink=shrink)
-            except np.linalg.LinAlgError:
-                continue
-            if (loop := self.plant.close(K)) is not None:
-                norms = loop_norms(loop)
-                value = self.objective(self.objective.layout.row_norms(norms))
-                return Verified(value, K, norms, youla)
-        return None
+        K = controller_of(youla, Q)
+        if (loop := self.plant.close(K)) is None:
+            return None
+        norms = loop_norms(loop)
+        return Verified(self.objective(self.objective.layout.row_norms(norms)), K, norms, youla)
 
     def verify_taps(self, youla: Youla, taps: Array | None) -> Verified | None:
         """Likewise for the taps of Q."""
@@ -65,13 +62,13 @@ class Problem:
         """The l1 norm that ``q_bound`` limits."""
         return peak_gain(self.plain.parameter(K))
 
-    def stability(self) -> "Problem":
+    def stability(self) -> "RobustProblem":
         """The problem without the performance block, in the same Q."""
         layout = self.objective.layout
         kept = 1.0 * layout.uncertain[layout.z], 1.0 * layout.uncertain[layout.w]
-        plain = replace(self.plain, plant=scaled_plant(self.plain.plant, *kept))
-        return Problem(
-            scaled_plant(self.plant, *kept), plain, Objective(layout.without_performance())
+        plain = replace(self.plain, plant=scaled_channels(self.plain.plant, *kept))
+        return RobustProblem(
+            scaled_channels(self.plant, *kept), plain, Objective(layout.without_performance())
         )
 
 
@@ -81,7 +78,7 @@ class Model:
     Scalings ``d`` of the model are ``d * balance`` to the user, and objectives ``t * unit``.
     """
 
-    def __init__(self, problem: Problem, first: Verified, unit: float) -> None:
+    def __init__(self, problem: RobustProblem, first: Verified, unit: float) -> None:
         self.problem, self.unit = problem, unit
         layout, levels = problem.objective.layout, problem.objective.levels(unit)
         R = layout.row_norms(first.norms) / levels[:, None]
@@ -92,13 +89,13 @@ class Model:
             even = square * self.balance / self.balance[:, None] + 0.1 * np.eye(layout.size)
             self.balance *= sla.matrix_balance(even, permute=False, separate=True)[1][0]
         self._scales = 1 / (levels * self.balance[layout.z]), self.balance[layout.w]
-        self.plant = scaled_plant(problem.plant, *self._scales)
+        self.plant = scaled_channels(problem.plant, *self._scales)
 
     @cached_property
     def plain(self) -> Factors:
         """The factors for the Q that the user's options speak of."""
         youla = self.problem.plain
-        return Factors(replace(youla, plant=scaled_plant(youla.plant, *self._scales)))
+        return Factors(replace(youla, plant=scaled_channels(youla.plant, *self._scales)))
 
     @cached_property
     def normalized(self) -> Factors:
@@ -108,12 +105,6 @@ class Model:
     def row_norms(self, design: Verified) -> Array:
         """The row norms of a verified design, in the model's units."""
         return self.problem.objective.layout.row_norms(np.outer(*self._scales) * design.norms)
-
-    def plain_q_scale(self) -> float:
-        """A norm of Q that changes the loop by about as much as the objective."""
-        youla = self.plain.youla
-        effect = peak_gain(youla.U, tol=1e-2) * peak_gain(youla.V, tol=1e-2)
-        return 1 / effect if effect > 0 and math.isfinite(effect) else 1.0
 
 
 def settling(factors: Factors, tol: float) -> int:
@@ -126,13 +117,3 @@ def settling(factors: Factors, tol: float) -> int:
 def settling_time(system: Realization, tol: float) -> int:
     """The number of samples after which each row has at most ``tol`` of its sum left."""
     return settled_response(system, tol, 1 << 20)[0].shape[2] if system.D.size else 1
-
-
-def scaled_plant(plant: Plant, rows: Array, cols: Array) -> Plant:
-    """The plant with factors on ``z`` and ``w``. Channels with a factor of zero are dropped."""
-    plant = plant.restricted(np.flatnonzero(rows).tolist(), np.flatnonzero(cols).tolist())
-    left, right = (
-        np.append(rows[rows > 0], [1] * plant.nmeas),
-        np.append(cols[cols > 0], [1] * plant.ncon),
-    )
-    return replace(plant, system=plant.system.scaled(left, right))

@@ -10,7 +10,8 @@ import numpy as np
 
 from robustl1.analysis.l1 import channel_norms
 from robustl1.designs.compression import balanced_model
-from robustl1.designs.robust.model import scaled_plant, settling_time
+from robustl1.designs.parameter import controller_of
+from robustl1.designs.robust.model import settling_time
 from robustl1.errors import PlantError
 from robustl1.runtime.search import Search
 from robustl1.solvers.certificate import Factors
@@ -19,6 +20,7 @@ from robustl1.solvers.splitting import RowProgram, Splitting
 from robustl1.solvers.window import Window
 from robustl1.systems.plant import Plant
 from robustl1.systems.realization import Array
+from robustl1.systems.scaling import scaled_channels
 from robustl1.systems.youla import Youla, normalized_youla
 
 # Samples of all channels together in one dual sequence
@@ -126,10 +128,10 @@ class Projector:
         norms, used = np.zeros((len(rows), len(cols))), np.ix_(rows > 0, cols > 0)
         if not (rows.all() and cols.all()):
             try:
-                loop = self._plant.close(own.factors.youla.controller(balanced_model(taps, _ORDER)))
+                K = controller_of(own.factors.youla, balanced_model(taps, _ORDER))
             except np.linalg.LinAlgError:
                 return None
-            if loop is None:
+            if (loop := self._plant.close(K)) is None:
                 return None
             norms = channel_norms(loop, tol=1e-3)
         weighted = np.abs(own.factors.loop(taps, taps.shape[2] + own.settling)).sum(axis=2)
@@ -145,7 +147,7 @@ class Projector:
 
     def _projection(self, rows: Array, cols: Array) -> _Projection | None:
         try:
-            plant = scaled_plant(self._plant, rows / rows.max(), cols / cols.max())
+            plant = scaled_channels(self._plant, rows / rows.max(), cols / cols.max())
             youla = normalized_youla(plant)
         except (PlantError, np.linalg.LinAlgError):
             return None

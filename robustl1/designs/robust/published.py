@@ -1,6 +1,7 @@
 """The two searches whose answer stands as it is: the paper's finite program, and D-K iteration."""
 
 import math
+from operator import attrgetter
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from robustl1.designs.robust.pool import Design
 from robustl1.designs.robust.run import HOPELESS, LOCAL, Run
 from robustl1.designs.robust.upper import UpperProgram
 from robustl1.errors import InfeasibleError
+from robustl1.systems.realization import Array
 
 
 def minimize_program(run: Run, upper: UpperProgram) -> None:
@@ -50,22 +52,27 @@ def minimize_program(run: Run, upper: UpperProgram) -> None:
 def dk_iteration(run: Run, upper: UpperProgram) -> None:
     """From ``D = I``, alternate between the best Q for D and the best D for Q."""
     tol, objective = LOCAL**2 * run.settings.tol, run.problem.objective
-    d = 1 / run.balance
+    d, by_value = 1 / run.balance, attrgetter("value")
     best = upper.pool.at_scalings(d, 1.0, tol)
     try:
-        norm, previous = np.max(best.R @ d / d[objective.layout.z]), math.inf
-        while 1e-9 < norm < (1 - LOCAL * run.settings.tol) * previous and upper.grow():
-            best = upper.pool.at_scalings(d, 1.0, tol)
-            norm, previous = np.max(best.R @ d / d[objective.layout.z]), norm
-        previous = math.inf
-        while 1e-9 < best.value < (1 - LOCAL * run.settings.tol) * previous:
-            previous = best.value
-            run.outcome.iterations += 1
-            _adopt(run, upper, best)
-            found = upper.pool.at_scalings(objective.scalings(best.R, 1.0, tol), 1.0, tol)
-            best = min(best, found, key=lambda design: design.value)
+        for _ in range(2):  # Q is sized for the first scalings, and again for those it ends at
+            found, previous = _lengthened(upper, d, best, run.settings.tol, tol), math.inf
+            best = found if run.outcome.iterations == 0 else min(best, found, key=by_value)
+            while 1e-9 < best.value < (1 - LOCAL * run.settings.tol) * previous:
+                previous, d = best.value, objective.scalings(best.R, 1.0, tol)
+                run.outcome.iterations += 1
+                _adopt(run, upper, best)
+                best = min(best, upper.pool.at_scalings(d, 1.0, tol), key=by_value)
     finally:
         _adopt(run, upper, best)
+
+
+def _lengthened(upper: UpperProgram, d: Array, start: Design, gain: float, tol: float) -> Design:
+    """The best design for ``d``, with more taps for as long as they bring the fraction ``gain``."""
+    rows, design, previous = d[upper.pool.objective.layout.z], start, math.inf
+    while 1e-9 < (norm := np.max(design.R @ d / rows)) < (1 - gain) * previous and upper.grow():
+        design, previous = upper.pool.at_scalings(d, 1.0, tol), norm
+    return design
 
 
 def _adopt(run: Run, upper: UpperProgram, design: Design) -> None:

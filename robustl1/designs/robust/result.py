@@ -22,6 +22,7 @@ from robustl1.errors import OptionError
 from robustl1.plots.regions import Region, regions_plot
 from robustl1.results import Info, Plotter
 from robustl1.runtime import options
+from robustl1.specifications.table import aligned
 from robustl1.systems.blocks import Structure
 from robustl1.systems.generalized import PackedSystem
 from robustl1.systems.plant import Plant
@@ -76,8 +77,7 @@ class RobustInfo(Info):
             corners = (f"({describe_scalings(np.array(end))})" for end in (row.low, row.high))
             bounds = f"{row.lower_bound:.5g}", f"{row.upper_bound:.5g}"
             lines.append([str(number), *corners, *bounds, "yes" if row.pruned else ""])
-        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+        return aligned(lines)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -104,7 +104,7 @@ class RobustResult(ReducibleResult):
     ('met', 1.7)
     """
 
-    _title: ClassVar[str] = "Robust l1 design"
+    _title: ClassVar[str] = "RobustL1BB"
 
     info: RobustInfo
     robustness: Robustness
@@ -134,15 +134,16 @@ class RobustResult(ReducibleResult):
             return "met"
         return "impossible" if bound >= 1 and self.robustness.exact else "undecided"
 
-    def _summary(self) -> list[tuple[str, str]]:
-        objective = "worst-case gain" if self._gain else "spectral radius"
-        return [("gamma", f"{self.gamma:.6g} ({objective})"), *super()._summary()[1:]]
+    @property
+    def _objective(self) -> str:  # type: ignore[override]
+        return "worst-case gain" if self._gain else "spectral radius"
 
     def _details(self) -> list[tuple[str, str]]:
         report, (_, stability_scope) = self.robustness, self._stability_bound
         stability = _words(self.robust_stability, stability_scope)
         if self._stabilizable and not report.robustly_stable:
-            stability = 'not met by this controller, though method="worst_case" finds one that is'
+            other = "the unreduced one" if report.worst_case_gain is None else 'method="worst_case"'
+            stability = f"not met by this controller, but by {other}"
         rows = [
             ("robust stability", f"{stability} (margin {report.stability_margin:.4g})"),
             ("scalings", describe_scalings(self.scalings)),

@@ -8,7 +8,7 @@ import numpy as np
 from robustl1.designs.outcome import Outcome
 from robustl1.designs.robust.cones import ConeSearch
 from robustl1.designs.robust.mccormick import BoxSearch
-from robustl1.designs.robust.model import Problem, Verified
+from robustl1.designs.robust.model import RobustProblem, Verified
 from robustl1.designs.robust.pool import Pool
 from robustl1.errors import SolverError
 from robustl1.runtime.search import Search
@@ -55,7 +55,7 @@ class Run:
     """
 
     def __init__(
-        self, problem: Problem, settings: Settings, search: Search, *, decide: bool = False
+        self, problem: RobustProblem, settings: Settings, search: Search, *, decide: bool = False
     ) -> None:
         self.problem, self.settings, self.search, self._decide = problem, settings, search, decide
         self.outcome = Outcome(settings.method, settings.solver, q_bound=settings.q_bound)

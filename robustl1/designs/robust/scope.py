@@ -11,7 +11,7 @@ from scipy import fft
 from robustl1.analysis.l1 import channel_norms, settled_response
 from robustl1.analysis.perron import Layout
 from robustl1.solvers.convolution import convolve
-from robustl1.solvers.weighted_l1 import channel_kernels
+from robustl1.solvers.toeplitz import channel_kernels
 from robustl1.systems.realization import Array
 from robustl1.systems.youla import Youla
 
