@@ -282,3 +282,10 @@ def with_prefeedback(K):
 def test_bad_input_is_named(call, message):
     with pytest.raises(rl.RobustL1Error, match=message):
         call()
+
+
+def test_the_summary_says_what_gamma_is():
+    P = rl.examples.double_pendulum()
+    for minimize, label in [(None, "peak-to-peak gain"), (rl.H2Gain("x"), "H2Gain('x')")]:
+        text = repr(rl.PurifiedOutputLaw(P, order=1, minimize=minimize).solve())
+        assert text.startswith("PurifiedOutputLaw: ") and f"({label})" in text

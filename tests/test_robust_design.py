@@ -301,3 +301,26 @@ def test_bad_input():
             design.solve(**options)
     with pytest.raises(rl.OptionError, match="two or three blocks"):
         design.solve(method="dk").plot("regions")
+
+
+def test_an_optimum_of_infinite_gain_gives_a_controller_that_can_be_closed():
+    # With a biproper minimum-phase G, high gain makes S = 0 and T = 1: the radius is the weight.
+    P, blocks = rl.uncertain_plant(ct.tf([1, -0.2], [1, -0.5], 1), 1, at_input=0.1)
+    result = rl.RobustL1BB(P, blocks=blocks).solve()
+    assert result.lower_bound <= 0.1 <= result.gamma <= 0.101
+    assert plain_radius(P.lft(result.controller)) == pytest.approx(result.gamma, rel=1e-6)
+
+
+def test_dk_iteration_keeps_q_short_under_a_slow_weight():
+    G = ct.ss(ct.tf([900], [1, 0, -900]) * ct.tf([1], [0.002, 1])).sample(0.005)
+    weight = 0.05 * ct.ss(ct.tf([0.1, 3], [1, 3])).sample(0.005)
+    P, blocks = rl.uncertain_plant(G, weight, at_input=0.25, at_output=0.03)
+    result = rl.RobustL1BB(P, blocks=blocks).solve(method="dk")
+    assert result.status == "feasible" and result.info.taps < 50
+
+
+def test_a_result_can_be_analyzed_and_says_what_it_is():
+    result = example("dk_stall_2", 2).solve()
+    assert rl.robustness(result, [1, 1]).spectral_radius == pytest.approx(result.gamma)
+    assert repr(result).startswith("RobustL1BB: optimal") and "(spectral radius)" in repr(result)
+    assert "but by the unreduced one" in repr(result.reduce(order=0))
