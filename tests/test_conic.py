@@ -182,7 +182,14 @@ def test_a_pole_on_the_circle_still_gives_a_bound_for_all(pole, limit):
     # S starts at 1 and is 0 at the pole, so |S|_1 >= 2, which any small gain attains.
     P = rl.augw(ct.tf([0.1], [1, -pole], 0.1), 0.5, 0.1)
     design = rl.L1Design(P, minimize=rl.PeakGain(0), subject_to=limit)
-    assert brackets(design.solve(solver="clarabel"), 1.0)
+    result = design.solve(solver="clarabel")
+    assert brackets(result, 1.0) and result.info.horizon < 1000
+
+
+def test_a_limit_that_an_integrator_rules_out_is_refuted():
+    P = rl.augw(ct.tf([0.1], [1, -1], 0.1), 0.5, 0.1)
+    with pytest.raises(rl.InfeasibleError, match=r"no controller keeps .* less than 11.1%"):
+        rl.L1Design(P, minimize=rl.HinfGain(), subject_to=rl.PeakGain(0) <= 0.9).solve()
 
 
 def test_an_envelope_over_a_long_horizon_needs_little_memory():

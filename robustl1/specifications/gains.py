@@ -207,7 +207,7 @@ class PeakTerm(InducedTerm):
         return peak_gain(loop.select(self.rows, self.cols).system, loop.discrete)
 
     def expression(self, view: View) -> Any:
-        """The value over the horizon."""
+        """The value over the horizon, and as much of the rest as the view knows."""
         import cvxpy as cp
 
         outputs, inputs = self.shape

@@ -30,16 +30,14 @@ class Family:
         self.rows, self.cols = list(range(youla.plant.nz)), list(range(youla.plant.nw))
         self.row_sizes, self.col_sizes = np.ones(len(self.rows)), np.ones(len(self.cols))
 
-    def normalized(self, problem: Problem, units: Units, tol: float) -> "Family":
+    def normalized(self, problem: Problem, units: Units) -> "Family":
         """The family with inner factors, once every channel is divided by its typical size."""
-        # Zeros on the unit circle leave a slow tail. Halving what it costs doubles its length.
-        regularization = float(np.clip(10 * tol, 0.01, 0.1))
         rows, cols = problem.rows, problem.cols
         row_sizes, col_sizes = self._sizes(rows, cols, units)
         plant = scaled_channels(
             problem.exposed.restricted(rows, cols), 1 / row_sizes, 1 / col_sizes
         )
-        family = Family(normalized_youla(plant, regularization))
+        family = Family(normalized_youla(plant))
         family.orthonormal, family.rows, family.cols = True, rows, cols
         family.row_sizes, family.col_sizes = row_sizes, col_sizes
         return family

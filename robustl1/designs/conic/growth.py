@@ -36,7 +36,7 @@ class Growth:
         self.typical = self._consider_central()
         search.floor = absolute_floor(problem, self.typical)
         for _ in range(2):  # the first centre may be far from optimal, and so misjudge the scales
-            self.family = plain.normalized(problem, term_units(problem, self.typical), search.tol)
+            self.family = plain.normalized(problem, term_units(problem, self.typical))
             self.typical = max(min(self.typical, self._consider_central()), search.floor)
 
     def _consider_central(self) -> float:

@@ -129,11 +129,27 @@ class TapModel(Model):
 
     def steady(self, term: Term, unit: float) -> Any:
         """The gain of a term's channels at ``z = 1``."""
-        H, U, V = (
-            system.evaluate(1.0).real.transpose(1, 2, 0) for system in self.family.systems(term)
-        )
-        slopes = np.repeat(product_matrix(U, V, 1), self.layout.taps, axis=1)
-        return slopes @ self.basis / unit @ self.unknowns + H.ravel() / unit
+        offset, slopes = self._gain_at(term, 1.0)
+        return slopes / unit @ self.unknowns + offset / unit
+
+    def tail(self, term: Term, unit: float, p: int) -> Any:
+        """What the horizon misses of the gains at 1 and -1: all of a slow tail of one real pole."""
+        import cvxpy as cp
+
+        if p != 1 or not self.forever:
+            return super().tail(term, unit, p)
+        H, missed = self.family.responses(term, self.horizon)[0].reshape(-1, self.horizon), []
+        for z in (1.0, -1.0):
+            (offset, slopes), signs = self._gain_at(term, z), z ** np.arange(self.horizon)
+            slopes = slopes - signs @ self._slopes[term].reshape(*H.shape, -1)
+            missed.append(cp.abs(slopes / unit @ self.unknowns + (offset - H @ signs) / unit))
+        return cp.maximum(*missed)
+
+    def _gain_at(self, term: Term, z: float) -> tuple[Array, Array]:
+        """The offset and the slopes of a term's channels at ``z = 1`` or ``-1``."""
+        H, U, V = (part.evaluate(z).real.transpose(1, 2, 0) for part in self.family.systems(term))
+        slopes = np.kron(product_matrix(U, V, 1), z ** np.arange(self.layout.taps))
+        return H.ravel(), slopes @ self.basis
 
     def frequency_peak(self, term: Any, unit: float) -> Any:
         """A level that the term's error keeps, on its grid or at all frequencies."""
