@@ -409,3 +409,14 @@ def test_a_zero_optimum_ends_on_a_floor_that_is_stated_and_follows_tol():
     assert loop_norm(result.plant, result.controller) <= result.gamma <= result.info.floor
     assert rl.hinfsyn(P, 1, 1, tol=1e-5).gamma <= 1.001e-3 * result.info.floor
     assert "counts as zero" in result.info.notes[-1]
+
+
+def test_gamma_covers_a_flat_peak_of_an_ill_conditioned_loop():
+    rng = np.random.default_rng(178)
+    n, _ = rng.integers(1, 7), rng.integers(1, 4, 4)
+    A, B, C, D = (rng.normal(size=shape) for shape in [(n, n), (n, 2), (4, n), (4, 2)])
+    A, D[:3, 1] = np.triu(A) / np.sqrt(n), 0
+    A[0, 0] = 0
+    result = rl.hinfsyn(ct.ss(A, B, C, D), 1, 1)
+    gains = np.linalg.norm(result.closed_loop(1j * np.linspace(0.8, 1.1, 61)), axis=0)
+    assert gains.max() == pytest.approx(result.gamma, rel=1e-5)

@@ -39,7 +39,9 @@ def frequency_peak(system: Realization, discrete: bool, tol: float = 1e-9) -> tu
             matrices = (np.array(M) for M in (even.A, np.eye(n), even.B, even.C, even.D))
             _, frequency = slycot.ab13dd(dico, "I", "S", "D", n, inputs, outputs, *matrices, tol)
         if math.isfinite(frequency):
-            grid = np.unique(np.append(grid, abs(frequency)))
+            # On a flat, ill-conditioned response it can stop beside the peak, so look there too.
+            beside = abs(frequency) * np.array([0.8, 0.97, 0.999, 1.0, 1.001, 1.03, 1.25])
+            grid = np.unique(np.append(grid, np.minimum(beside, np.pi) if discrete else beside))
     except slycot.exceptions.SlycotError:
         frequency = math.nan
     gains = gain_at(system, discrete, grid)
