@@ -5,6 +5,8 @@ import numbers
 from collections.abc import Collection
 from typing import TypeVar
 
+import numpy as np
+
 from robustl1.errors import OptionError
 
 T = TypeVar("T")
@@ -30,6 +32,13 @@ def count(name: str, value: object, *, minimum: int = 1) -> int:
         if number.is_integer() and number >= minimum:
             return int(number)
     raise OptionError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+
+
+def flag(name: str, value: object) -> bool:
+    """Check that ``value`` is True or False."""
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    raise OptionError(f"{name} must be True or False, not {value!r}.")
 
 
 def choice(name: str, value: T, choices: Collection[object]) -> T:

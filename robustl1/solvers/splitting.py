@@ -192,7 +192,9 @@ class Splitting:
         value, counted = _inner(projected, window.H), program.masked(projected)
         if program.mask is not None:  # what falls outside the mask will be charged
             stray = np.abs(projected - counted).max(axis=(1, 2))
-            value -= self.stray_price * float(stray @ np.abs(T - program.masked(T)).sum(axis=(1, 2)))
+            value -= self.stray_price * float(
+                stray @ np.abs(T - program.masked(T)).sum(axis=(1, 2))
+            )
         share, spent = program.weights(counted)
         lower = (value - spent) / share if share > 0 else 0.0
         T = T[:, :, : G.shape[2]]

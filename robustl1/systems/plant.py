@@ -19,7 +19,7 @@ from robustl1.systems.convert import (
     zero_order_hold,
 )
 from robustl1.systems.generalized import GeneralizedPlant, Partition, partition
-from robustl1.systems.modes import unstabilizable_mode
+from robustl1.systems.modes import minimal, unstabilizable_mode
 from robustl1.systems.realization import Array, Realization, krylov_rows
 
 #: Size limits of a plant: its states, and the entries of its transfer matrix.
@@ -142,7 +142,7 @@ def check_plant(
 ) -> Plant:
     """Check, partition and, with ``dt``, sample a user's plant.
 
-    ``check_modes=False`` leaves `require_stabilizable` to the caller.
+    ``check_modes=False`` skips the test that the plant can be stabilized.
     """
     _check_size(P, name)
     system, ny, nu, inputs, outputs = partition(P, nmeas, ncon, name)
@@ -168,7 +168,7 @@ def check_plant(
     states = P.state_labels if isinstance(P, ct.StateSpace) else signal_names("x", system.order)
     plant = Plant(system, ny, nu, time_base, tuple(inputs), tuple(outputs), tuple(states))
     if check_modes:
-        require_stabilizable(plant, name)
+        _require_stabilizable(plant, name)
     return plant
 
 
@@ -187,7 +187,7 @@ def _check_size(P: Any, name: str) -> None:
         )
 
 
-def require_stabilizable(plant: Plant, name: str = "P") -> None:
+def _require_stabilizable(plant: Plant, name: str = "P") -> None:
     """Raise `PlantError` if an unstable mode is out of reach of ``u`` or out of sight of ``y``."""
     P22 = plant.P22
     if plant.system.is_stable(plant.discrete):
@@ -206,4 +206,16 @@ def require_stabilizable(plant: Plant, name: str = "P") -> None:
                 f"{where}, carried by state {states}, so no controller stabilizes the loop. "
                 f"{remedy}, remove it if it is a duplicate or irrelevant (control.minreal), or, "
                 "if it belongs to a weight, move it slightly into the stable region."
+                + _surplus_states(plant, name)
             )
+
+
+def _surplus_states(plant: Plant, name: str) -> str:
+    """A remark for a plant whose only fault is that it has states which it does not need."""
+    small = replace(plant, system=minimal(plant.system, plant.discrete))
+    if any(unstabilizable_mode(s, plant.discrete) for s in (small.P22, small.P22.T)):
+        return ""
+    return (
+        f" Here the mode is duplicated or hidden: {name} has {plant.system.order} states, but its "
+        f"minimal realization has {small.system.order} and can be stabilized."
+    )

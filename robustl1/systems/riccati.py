@@ -14,7 +14,8 @@ import scipy.linalg as sla
 import slycot
 from scipy.linalg import lapack
 
-from robustl1.systems.realization import Array, Realization, flush
+from robustl1.systems.doubling import doubling
+from robustl1.systems.realization import Array, Realization
 
 #: A zero this close to the unit circle counts as on it.
 CIRCLE = 1e-6
@@ -80,13 +81,7 @@ def _doubling_gain(system: Realization) -> Array:
     """The same gain by the doubling algorithm, which needs no reordering but a full-rank ``D``."""
     direct = np.linalg.pinv(system.D)
     B, C = system.B @ direct, system.C - system.D @ direct @ system.C
-    A, G, X = system.A - B @ system.C, B @ B.T, C.T @ C
-    with np.errstate(all="ignore"):
-        for _ in range(50):
-            WA, WG = np.hsplit(np.linalg.solve(np.eye(len(A)) + G @ X, np.hstack([A, G])), 2)
-            A, G, X = flush(A @ WA), G + A @ WG @ A.T, X + A.T @ X @ WA
-            if not np.linalg.norm(A) > 1e-9:
-                break
+    X = doubling(system.A - B @ system.C, B @ B.T, C.T @ C)
     B, D = system.B, system.D
     return -np.linalg.solve(D.T @ D + B.T @ X @ B, D.T @ system.C + B.T @ X @ system.A)
 

@@ -15,6 +15,7 @@ import numpy as np
 from robustl1.errors import PlantError
 from robustl1.systems import riccati
 from robustl1.systems.channels import signal_names
+from robustl1.systems.feedthrough import with_feedthrough
 from robustl1.systems.plant import Plant
 from robustl1.systems.realization import Array, Realization
 from robustl1.systems.riccati import Feedback
@@ -95,11 +96,7 @@ class Youla:
         AK[:n, :n], AK[n:, :n], AK[n:, n:] = A + self.L @ C2, -into_Q @ C2, Q.A
         AK[:n] += B2 @ C
         B = np.vstack([B2 @ direct - self.L, into_Q])
-        if not D22.any():
-            return Realization(AK, B, C, direct)
-        loop = np.eye(len(direct)) + direct @ D22
-        C, direct = np.linalg.solve(loop, C), np.linalg.solve(loop, direct)
-        return Realization(AK - B @ D22 @ C, B - B @ D22 @ direct, C, direct)
+        return with_feedthrough(Realization(AK, B, C, direct), D22)
 
     def observed(self, rows: float = 1.0, cols: float = 1.0) -> Plant:
         """The plant with more channels of ``w`` and ``z``, across which any loop shows its ``Q``.

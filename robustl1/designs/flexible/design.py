@@ -78,9 +78,8 @@ class FlexibleL1:
     ) -> None:
         plant = check_plant(P, nmeas, ncon, dt=dt)
         self._budget = check_budget("budget", budget, plant)
-        if not isinstance(ellipsoid, bool | np.bool_):
-            raise OptionError(f"ellipsoid must be True or False, not {ellipsoid!r}.")
-        self._ellipsoid, self._base = bool(ellipsoid), check_problem(plant, None, subject_to)
+        self._ellipsoid = options.flag("ellipsoid", ellipsoid)
+        self._base = check_problem(plant, None, subject_to)
 
     def solve(
         self,
@@ -247,8 +246,7 @@ class FlexibleL1:
         statement = self._statement(taps, horizon, q_bound, tap_bounds, solver, method)
         probability = options.positive("probability", probability, below=1.0)
         resolution = max(options.positive("resolution", resolution, below=1.0), 1e-9)
-        if not isinstance(guaranteed, bool | np.bool_):
-            raise OptionError(f"guaranteed must be True or False, not {guaranteed!r}.")
+        guaranteed = options.flag("guaranteed", guaranteed)
         sampling: dict[str, Any] = {
             "event": event,
             "duration": duration,

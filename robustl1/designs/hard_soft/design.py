@@ -21,7 +21,6 @@ from robustl1.designs.hard_soft.scalings import Scalings, check_scalings, scaled
 from robustl1.designs.hard_soft.search import SoftSearch, fresh_costs
 from robustl1.designs.hard_soft.soft import BATCHED, COSTS, Cost, SoftCost, SoftPlant
 from robustl1.designs.hinf.family import family, member
-from robustl1.designs.hinf.problem import checked_plant
 from robustl1.errors import InfeasibleError, OptionError, PlantError, SolverError
 from robustl1.results import Info, loop_fields, search_fields
 from robustl1.runtime import options
@@ -32,7 +31,7 @@ from robustl1.systems.bilinear import bilinear
 from robustl1.systems.blocks import Block, check_blocks
 from robustl1.systems.convert import to_statespace
 from robustl1.systems.generalized import Partition
-from robustl1.systems.plant import Plant
+from robustl1.systems.plant import Plant, check_plant
 from robustl1.systems.realization import Array, Realization
 from robustl1.systems.stack import Stack
 
@@ -89,7 +88,7 @@ class HardSoftRandomized:
         scalings: Any = "auto",
         cost: Cost = "l1",
     ) -> None:
-        self._plant = plant = checked_plant(P, nmeas, ncon)
+        self._plant = plant = check_plant(P, nmeas, ncon, allow_continuous=True)
         self._structure = structure = check_blocks(blocks, plant.nw, plant.nz, cover=False)
         if structure.nw == plant.nw or structure.nz == plant.nz:
             raise PlantError(

@@ -8,7 +8,7 @@ import control as ct
 import numpy as np
 
 from robustl1.analysis.frequency import frequency_peak
-from robustl1.designs.hinf.problem import RiccatiProblem, checked_plant
+from robustl1.designs.hinf.problem import RiccatiProblem
 from robustl1.designs.hinf.search import Candidate, HinfSynthesis
 from robustl1.designs.hinf.synthesis import unreachable
 from robustl1.errors import PlantError, SolverError
@@ -17,7 +17,7 @@ from robustl1.runtime.search import OutOfTime, Search
 from robustl1.systems.channels import signal_names
 from robustl1.systems.convert import common_time_base, realize, to_statespace
 from robustl1.systems.generalized import Partition
-from robustl1.systems.plant import Plant
+from robustl1.systems.plant import Plant, check_plant
 from robustl1.systems.realization import Realization
 
 
@@ -96,7 +96,7 @@ class HinfParameterization:
         self, P: Any, nmeas: Partition = None, ncon: Partition = None, *, gamma: float
     ) -> None:
         self.gamma = options.positive("gamma", gamma)
-        self._plant = checked_plant(P, nmeas, ncon)
+        self._plant = check_plant(P, nmeas, ncon, allow_continuous=True)
         self._generator, notes = family(self._plant, self.gamma, 60.0)
         self.notes = tuple(notes)
 

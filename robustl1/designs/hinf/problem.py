@@ -2,36 +2,17 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from robustl1.errors import PlantError
 from robustl1.systems.bilinear import typical_point
 from robustl1.systems.feedthrough import with_feedthrough, without_feedthrough
 from robustl1.systems.game import sides
-from robustl1.systems.generalized import Partition
 from robustl1.systems.hinf_family import controller_generator
-from robustl1.systems.modes import minimal, unstabilizable_mode
-from robustl1.systems.plant import Plant, check_plant, require_stabilizable
+from robustl1.systems.modes import minimal
+from robustl1.systems.plant import Plant
 from robustl1.systems.realization import Array, Realization
 from robustl1.systems.singular import Regularizer, relax
-
-
-def checked_plant(P: Any, nmeas: Partition, ncon: Partition) -> Plant:
-    """Check a plant of either time base, and say so if surplus states are what is wrong."""
-    plant = check_plant(P, nmeas, ncon, allow_continuous=True, check_modes=False)
-    try:
-        require_stabilizable(plant)
-    except PlantError as error:
-        small = replace(plant, system=minimal(plant.system, plant.discrete))
-        if any(unstabilizable_mode(s, plant.discrete) for s in (small.P22, small.P22.T)):
-            raise
-        raise PlantError(
-            f"{error} Here the mode is duplicated or hidden: P has {plant.system.order} states, "
-            f"but its minimal realization has {small.system.order} and can be stabilized."
-        ) from None
-    return plant
 
 
 @dataclass(frozen=True)

@@ -6,14 +6,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from robustl1.designs.hinf.problem import RiccatiProblem, checked_plant
+from robustl1.designs.hinf.problem import RiccatiProblem
 from robustl1.designs.hinf.search import H2Synthesis, HinfSynthesis
 from robustl1.errors import InfeasibleError, RobustL1Warning
 from robustl1.results import Info, Plotter, Result, loop_fields, search_fields
 from robustl1.runtime import options
 from robustl1.runtime.search import Search, Status, relative_gap
 from robustl1.systems.generalized import Partition
-from robustl1.systems.plant import Plant
+from robustl1.systems.plant import Plant, check_plant
 from robustl1.systems.realization import Array
 from robustl1.systems.weighting import augw
 
@@ -127,7 +127,9 @@ def hinfsyn(
     """
     search = Search("hinfsyn", tol=tol, time_limit=time_limit, progress=progress)
     level = None if gamma is None else options.positive("gamma", gamma)
-    synthesis = HinfSynthesis(RiccatiProblem(checked_plant(P, nmeas, ncon)), search)
+    synthesis = HinfSynthesis(
+        RiccatiProblem(check_plant(P, nmeas, ncon, allow_continuous=True)), search
+    )
     with search:
         synthesis.run(level)
     result = _HinfResult(**_result_fields(synthesis, "stalled" if level is None else "feasible"))
@@ -246,7 +248,7 @@ def h2syn(
     (2.0, 'optimal')
     """
     search = Search("h2syn", tol=tol, time_limit=time_limit, progress=progress)
-    plant = checked_plant(P, nmeas, ncon)
+    plant = check_plant(P, nmeas, ncon, allow_continuous=True)
     synthesis = H2Synthesis(RiccatiProblem(plant, _cancelling_gain(plant)), search)
     with search:
         synthesis.run()

@@ -22,13 +22,17 @@ class Record:
         self.best: tuple[Realization, Measurement] | None = None
         self.scope: QScope | None = None
         self.iterations = 0
+        #: How long the last verification took.
+        self.verify_seconds = 0.0
         #: Whether the controller at the centre of the normalized factors could not be verified.
         self.delicate = False
         self._in_scope = 0.0
 
     def offer(self, K: Realization) -> float:
         """Verify a controller, keep it if it is the best, and return its score, or NaN."""
+        began = self.search.elapsed
         measurement = self.problem.verify(K)
+        self.verify_seconds = self.search.elapsed - began
         if measurement is None:
             return math.nan
         value = self._score(measurement)

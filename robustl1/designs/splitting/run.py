@@ -37,11 +37,17 @@ class Run:
     def _reserve(self) -> float:
         """Seconds to keep for the last review."""
         needed = max(1.3 * self._review_seconds, 70 * self.track.pace)
+        needed += 1.5 * self._record.verify_seconds
         return min(0.4 * self._search.time_limit, needed)
 
     @property
     def _late(self) -> bool:
         return self._search.remaining <= self._reserve
+
+    def _has_time(self, seconds: float) -> bool:
+        """Whether work that cannot be interrupted would end at or soon after the time limit."""
+        search = self._search
+        return search.elapsed + seconds + 20 * self.track.pace < 1.1 * search.time_limit
 
     def _may_grow(self, track: Track) -> bool:
         spare = self._search.remaining - self._reserve
@@ -97,7 +103,7 @@ class Run:
         if record.lower < promised - 0.25 * size and not record.closed and not self._late:
             grow = self._relax(promised - 0.15 * size)
         began = time.perf_counter()
-        if track.best and not record.closed:
+        if track.best and not record.closed and self._has_time(record.verify_seconds):
             grow |= self._harvest() > 0.15 * size
         self._review_seconds = max(self._review_seconds, time.perf_counter() - began)
         return grow

@@ -89,6 +89,5 @@ class Stack:
         if isinstance(self.goal, BudgetTerm):
             budgets = np.full(shape, np.inf)
             budgets[: len(self.goal.rows), : len(self.cols)] = self.goal.budgets
-            ellipsoid = getattr(self.goal, "ellipsoid", False)
-            gauge = EllipsoidGauge(budgets) if ellipsoid else BudgetGauge(budgets)
+            gauge = EllipsoidGauge(budgets) if self.goal.ellipsoid else BudgetGauge(budgets)
         return RowProgram(gauge, sizes, free, mask)
