@@ -6,7 +6,7 @@ from typing import Any, Literal, overload
 
 import numpy as np
 
-from robustl1.analysis.summation import absolute_sums, rounding_doubt
+from robustl1.analysis.summation import TRANSIENT_MARGIN, absolute_sums, rounding_doubt
 from robustl1.errors import PlantError, RobustL1Warning
 from robustl1.runtime import options
 from robustl1.systems.convert import is_discrete, realize, zero_order_hold
@@ -89,7 +89,8 @@ def l1norm(sys: Any, *, tol: float | None = None, channels: bool = False) -> flo
         return np.full(system.shape, math.inf) if channels else math.inf
     lower, upper = absolute_sums(system, discrete, tol, hurried=False)
     norm, least = float(upper.sum(axis=1).max()), float(lower.sum(axis=1).max())
-    if norm - least > 2 * (tol + 2 * rounding_doubt(system, discrete)) * least + 1e-290:
+    allowed = 2 * tol + 4 * rounding_doubt(system, discrete) + TRANSIENT_MARGIN
+    if norm - least > allowed * least + 1e-290:
         warnings.warn(
             f"sys decays too slowly to reach tol={tol:g}: its l1 norm lies between {least:.9g} "
             f"and {norm:.9g}, and the upper value is returned. Raise tol to accept that.",

@@ -18,6 +18,8 @@ from robustl1.systems.realization import Array, Realization, flush, krylov_rows
 
 # Multiplications after which the tolerance starts to give way, so that no call hangs.
 _WORK_LIMIT = 1e10
+#: The most that is added to a sum for the rounding errors of a large transient.
+TRANSIENT_MARGIN = 5e-9
 _SEGMENT_ENTRIES = 1 << 19
 _PATIENCE = 1 << 14
 
@@ -50,19 +52,23 @@ def _first_cell(system: Realization, discrete: bool, tol: float) -> _Cell:
     return _Cell(width, sla.expm(system.A * width), (weights * rows).sum(1), weights**0.5 * rows)
 
 
-def _tail_gains(cell: _Cell) -> Array:
-    """Numbers ``g`` such that output ``i`` sums to at most ``g[i] |x|`` from the state ``x``."""
-    power, width, W = cell.step, cell.width, np.eye(len(cell.step))
+def _tail_gains(cell: _Cell) -> tuple[Array, float]:
+    """Numbers ``g`` such that output ``i`` sums to at most ``g[i] |x|`` from the state ``x``.
+
+    Also the largest norm met among the powers of ``A``.
+    """
+    power, width, W, transient = cell.step, cell.width, np.eye(len(cell.step)), 0.0
     for _ in range(100):
         contraction = np.linalg.norm(power)
+        transient = max(transient, float(contraction))
         if contraction <= 0.5:
             energy = np.abs(((cell.energy @ W) * cell.energy).sum(axis=(1, 2)))
-            return np.sqrt(width * energy) / (1 - contraction)
+            return np.sqrt(width * energy) / (1 - contraction), transient
         if not contraction < 1e100:
             break
         W = W + power @ W @ power.T
         power, width = flush(power @ power), 2 * width
-    return np.full(len(cell.total), np.inf)
+    return np.full(len(cell.total), np.inf), transient
 
 
 class _Segment:
@@ -131,7 +137,9 @@ def _sweep(
     system: Realization, discrete: bool, tol: float, hurried: bool, radius: float
 ) -> tuple[Array, Array]:
     cells = [_first_cell(system, discrete, tol)]
-    gains = _tail_gains(cells[0])[:, None]
+    gains, transient = _tail_gains(cells[0])
+    # A large transient amplifies the rounding errors of the sum.
+    margin = 1 + min(TRANSIENT_MARGIN, 1e-15 * transient**2)
     lower, upper, x = np.abs(system.D), np.abs(system.D), system.B
     if not np.isfinite(gains).all():
         return lower, upper + np.inf
@@ -140,7 +148,7 @@ def _sweep(
     level, work, done, next_try, coarse = 0, 0.0, 0, _PATIENCE if discrete else 0, 0
 
     while True:
-        tail = gains * np.linalg.norm(x, axis=0)
+        tail = gains[:, None] * np.linalg.norm(x, axis=0)
         # A row that is zero to rounding error cannot be measured against itself.
         size = np.maximum(lower.sum(axis=1), 1e-14 * lower.max() + 1e-300)
         if limit > work > 5e8 and overdue():
@@ -148,7 +156,7 @@ def _sweep(
         slack = tol * 10 ** min(30.0, max(0.0, 8 * (work / limit - 1)))
         slack = max(slack, min(1e-5, tol * 10 ** min(30.0, work / 5e8)) if hurried else 0.0)
         if np.all(tail.sum(axis=1) <= 0.25 * min(slack, 1e-4 + tol) * size) or slack > 1e12:
-            return lower, upper + tail
+            return lower, (upper + tail) * margin
         if level not in segments:
             while len(cells) <= level:
                 cells.append(cells[-1].doubled())
