@@ -2,7 +2,8 @@
 
 from robustl1.designs.purified.affine import AffineLaw
 from robustl1.designs.purified.design import PurifiedOutputLaw
-from robustl1.designs.purified.finite import FiniteHorizonDesign, FiniteHorizonResult
+from robustl1.designs.purified.finite import FiniteHorizonDesign
+from robustl1.designs.purified.finite_result import FiniteHorizonResult
 from robustl1.designs.purified.result import PurifiedResult
 
 __all__ = [
