@@ -82,12 +82,13 @@ def test_the_bound_covers_scalings_outside_any_box(method):
 def test_the_papers_relaxation_gives_its_table():
     result = example("three_blocks", 3).solve(method="mccormick", taps=25, horizon=50, tol=0.15)
     found = {
-        tuple(np.round([*row.low, *row.high], 3)): row.lower_bound
+        tuple(np.round([*row.low, row.high[0]], 3)): row.lower_bound
         for row in result.info.relaxations
     }
-    # Rows 1, 4 and 7 of Table I. The upper end of d2 has no effect on the last two.
-    printed = {(0.01, 0.01, 100, 100): 0.9353, (1, 0.01, 100, 100): 2.55}
-    for box, value in (printed | {(0.01, 0.01, 0.1, 100): 9.3534}).items():
+    # Rows 1, 4 and 7 of Table I. The upper end of d2 has no effect on them, and where it is cut
+    # depends on multipliers that are not unique.
+    printed = {(0.01, 0.01, 100): 0.9353, (1, 0.01, 100): 2.55, (0.01, 0.01, 0.1): 9.3534}
+    for box, value in printed.items():
         assert 0.992 * value < found[box] < 0.997 * value
     assert result.info.table().splitlines()[0].split()[:3] == ["It.", "low", "high"]
     with pytest.raises(rl.OptionError, match="mccormick"):
