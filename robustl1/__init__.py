@@ -1,17 +1,37 @@
 """Certified peak-to-peak controller design on python-control."""
-# ruff: noqa: F401, F403
 
 from robustl1 import examples
 from robustl1.analysis.frequency import hinfnorm
 from robustl1.analysis.l1 import l1norm, worst_case_input
-from robustl1.designs.equalized import *
-from robustl1.designs.flexible import *
-from robustl1.designs.hard_soft import *
-from robustl1.designs.hinf import *
-from robustl1.designs.l1 import *
-from robustl1.designs.purified import *
-from robustl1.designs.reduction import *
-from robustl1.designs.robust import *
+from robustl1.designs.equalized import EqualizedDesign, EqualizedResult, OrderSweep, equalized_level
+from robustl1.designs.flexible import (
+    FailureProbability,
+    FlexibleL1,
+    FlexibleResult,
+    QuasiRobustSolution,
+    Tradeoff,
+    quasi_robust_lp,
+)
+from robustl1.designs.hard_soft import HardSoftRandomized, HardSoftResult
+from robustl1.designs.hinf import HinfParameterization, h2syn, hinfsyn, mixsyn, random_stable_system
+from robustl1.designs.l1 import L1Design, L1Result
+from robustl1.designs.purified import (
+    AffineLaw,
+    FiniteHorizonDesign,
+    FiniteHorizonResult,
+    PurifiedOutputLaw,
+    PurifiedResult,
+)
+from robustl1.designs.reduction import ReducibleResult
+from robustl1.designs.robust import (
+    Perturbation,
+    RobustInfo,
+    RobustL1BB,
+    Robustness,
+    RobustResult,
+    robustness,
+    uncertain_plant,
+)
 from robustl1.errors import (
     InfeasibleError,
     OptionError,
@@ -20,11 +40,73 @@ from robustl1.errors import (
     RobustL1Warning,
     SolverError,
 )
-from robustl1.files import *
+from robustl1.files import FileError, UnsupportedObject, loadmat, savemat, system_from_matrices
 from robustl1.results import Info, Result
-from robustl1.specifications import *
+from robustl1.specifications import Envelope, H2Gain, HinfGain, InitialStateGain, PeakGain
 from robustl1.systems.blocks import DynamicBlock, PerformanceBlock, RealParameter
 from robustl1.systems.generalized import GeneralizedPlant
 from robustl1.systems.weighting import augw
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "AffineLaw",
+    "DynamicBlock",
+    "Envelope",
+    "EqualizedDesign",
+    "EqualizedResult",
+    "FailureProbability",
+    "FileError",
+    "FiniteHorizonDesign",
+    "FiniteHorizonResult",
+    "FlexibleL1",
+    "FlexibleResult",
+    "GeneralizedPlant",
+    "H2Gain",
+    "HardSoftRandomized",
+    "HardSoftResult",
+    "HinfGain",
+    "HinfParameterization",
+    "InfeasibleError",
+    "Info",
+    "InitialStateGain",
+    "L1Design",
+    "L1Result",
+    "OptionError",
+    "OrderSweep",
+    "PeakGain",
+    "PerformanceBlock",
+    "Perturbation",
+    "PlantError",
+    "PurifiedOutputLaw",
+    "PurifiedResult",
+    "QuasiRobustSolution",
+    "RealParameter",
+    "ReducibleResult",
+    "Result",
+    "RobustInfo",
+    "RobustL1BB",
+    "RobustL1Error",
+    "RobustL1Warning",
+    "RobustResult",
+    "Robustness",
+    "SolverError",
+    "Tradeoff",
+    "UnsupportedObject",
+    "augw",
+    "equalized_level",
+    "examples",
+    "h2syn",
+    "hinfnorm",
+    "hinfsyn",
+    "l1norm",
+    "loadmat",
+    "mixsyn",
+    "quasi_robust_lp",
+    "random_stable_system",
+    "robustness",
+    "savemat",
+    "system_from_matrices",
+    "uncertain_plant",
+    "worst_case_input",
+]

@@ -6,6 +6,7 @@ class RobustL1Error(Exception):
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> try:
     ...     rl.l1norm("not a system")
     ... except rl.RobustL1Error as error:
@@ -19,6 +20,7 @@ class PlantError(RobustL1Error, ValueError):
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> issubclass(rl.PlantError, ValueError)
     True
     """
@@ -29,6 +31,7 @@ class OptionError(RobustL1Error, ValueError):
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> issubclass(rl.OptionError, ValueError)
     True
     """
@@ -39,6 +42,7 @@ class InfeasibleError(RobustL1Error, ValueError):
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> issubclass(rl.InfeasibleError, ValueError)
     True
     """
@@ -49,6 +53,7 @@ class SolverError(RobustL1Error, RuntimeError):
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> issubclass(rl.SolverError, RuntimeError)
     True
     """
@@ -59,6 +64,7 @@ class RobustL1Warning(UserWarning):
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> import warnings
     >>> with warnings.catch_warnings():
     ...     warnings.simplefilter("ignore", rl.RobustL1Warning)

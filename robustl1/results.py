@@ -50,6 +50,7 @@ class Info:
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> info = rl.L1Design(rl.examples.multiblock()).solve().info
     >>> info.history[-1].upper_bound < info.history[0].upper_bound
     True
@@ -97,6 +98,7 @@ class Result:
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> result = rl.L1Design(rl.examples.multiblock()).solve()
     >>> K, CL, gamma, info = result
     >>> result.status, result.lower_bound <= 71.1147 <= gamma
@@ -138,6 +140,7 @@ class Result:
 
         Examples
         --------
+        >>> import robustl1 as rl
         >>> result = rl.L1Design(rl.examples.multiblock()).solve()
         >>> result.plot("worst_case").axes.shape
         (2, 1)

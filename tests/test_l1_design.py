@@ -328,3 +328,18 @@ def test_the_floor_exists_when_the_open_loop_is_zero():
     P = ct.ss(1.5, [[0, 1]], [[1], [1]], [[0, 0], [1, 0]], 1)
     result = optimal(P, 1, 1)
     assert 0 < result.info.floor < 1e-6 < result.lower_bound
+
+
+@pytest.mark.parametrize(
+    ("P", "optimum"),
+    [
+        # The plant's zero fixes W S at z = -1 to W(-1).
+        (rl.augw(ct.tf([1, 1], [1, -0.5], 1), ct.tf([1, 0], [1, -0.5], 1)), 2 / 3),
+        # S(inf) = 1 and S(1) = 0, and the gain K = 1 reaches S = 1 - 1/z.
+        (rl.augw(ct.tf(1, [1, -1], 1), 1, 0.5), 2.0),
+    ],
+)
+def test_simple_zeros_at_plus_or_minus_one_keep_the_scope_of_all_controllers(P, optimum):
+    result = optimal(P)
+    assert result.bound_scope == "all"
+    assert result.lower_bound <= optimum <= result.gamma

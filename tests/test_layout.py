@@ -16,7 +16,7 @@ LAYERS = [
     {"results", "plots", "specifications"},
     {"designs"},
     {"files", "matlab"},
-    {"__init__", "__main__", "conftest"},
+    {"__init__", "__main__"},
 ]
 RANK = {part: rank for rank, layer in enumerate(LAYERS) for part in layer}
 MODULES = sorted(path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py"))

@@ -63,6 +63,8 @@ def equalized_level(sys: Any, *, steps: int | None = None) -> float:
 
     Examples
     --------
+    >>> import control as ct
+    >>> import robustl1 as rl
     >>> G = ct.tf([1, 0, 0], [1, -1.2, 0.36], True)
     >>> rl.equalized_level(G)
     inf

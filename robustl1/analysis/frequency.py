@@ -108,6 +108,8 @@ def hinfnorm(sys: Any, *, tol: float = 1e-9) -> float:
 
     Examples
     --------
+    >>> import control as ct
+    >>> import robustl1 as rl
     >>> round(rl.hinfnorm(ct.tf([1], [1, 0.5], True)), 6)
     2.0
     >>> rl.hinfnorm(ct.tf([1, 1], [1, 2], 0.001))

@@ -76,6 +76,8 @@ def l1norm(sys: Any, *, tol: float | None = None, channels: bool = False) -> flo
 
     Examples
     --------
+    >>> import control as ct
+    >>> import robustl1 as rl
     >>> round(rl.l1norm(ct.tf([1], [1, 0.5], True)), 6)
     2.0
     >>> rl.l1norm(ct.tf([1], [1, -1]))
@@ -120,6 +122,8 @@ def worst_case_input(sys: Any, *, tol: float = 1e-6) -> tuple[Array, Array]:
 
     Examples
     --------
+    >>> import control as ct
+    >>> import robustl1 as rl
     >>> G = ct.tf([1], [1, 0.5], True)
     >>> time, inputs = rl.worst_case_input(G)
     >>> round(float(ct.forced_response(G, time, inputs).outputs[-1]), 4)

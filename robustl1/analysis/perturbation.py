@@ -39,6 +39,8 @@ class Perturbation:
 
     Examples
     --------
+    >>> import control as ct
+    >>> import robustl1 as rl
     >>> delta = rl.robustness(ct.tf([0.8], [1, 0.5], True), [1]).perturbation()
     >>> delta.destabilizing, delta.size
     (True, 1.0)
@@ -68,6 +70,9 @@ class Perturbation:
 
         Examples
         --------
+        >>> import control as ct
+        >>> import numpy as np
+        >>> import robustl1 as rl
         >>> delta = rl.robustness(ct.tf([0.8], [1, 0.5], True), [1]).perturbation()
         >>> float(abs(delta(np.full(100, 3.0))).max())
         3.0
@@ -104,6 +109,8 @@ class Perturbation:
 
         Examples
         --------
+        >>> import control as ct
+        >>> import robustl1 as rl
         >>> delta = rl.robustness(ct.tf([0.8], [1, 0.5], True), [1]).perturbation()
         >>> bool(abs(delta.simulate(30).outputs).max() > 1e5)
         True

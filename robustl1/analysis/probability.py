@@ -68,6 +68,8 @@ class FailureProbability:
 
     Examples
     --------
+    >>> import numpy as np
+    >>> import robustl1 as rl
     >>> result = rl.FlexibleL1(rl.examples.multiblock(), budget=3.4).solve()
     >>> failure = result.failure_probability(event="two_sided", seed=0)
     >>> bool(np.all(failure.estimate <= failure.bound))

@@ -51,6 +51,7 @@ class Robustness:
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> report = rl.robustness([[0.5, 1.0], [0.2, 0.1]], [1, rl.PerformanceBlock()])
     >>> round(report.stability_margin, 6), round(report.worst_case_gain, 6)
     (2.0, 0.5)
@@ -97,6 +98,7 @@ class Robustness:
 
         Examples
         --------
+        >>> import robustl1 as rl
         >>> report = rl.robustness([[0.5, 1.0], [0.2, 0.1]], [1, rl.PerformanceBlock()])
         >>> round(float(abs(report.perturbation().simulate(40).outputs[1]).max()), 6)
         0.5
@@ -172,6 +174,8 @@ def robustness(loop: Any, blocks: Sequence[Block | int]) -> Robustness:
 
     Examples
     --------
+    >>> import control as ct
+    >>> import robustl1 as rl
     >>> P, blocks = rl.uncertain_plant(ct.tf([1], [1, -1.2], 0.1), 0.2, at_input=0.1)
     >>> report = rl.robustness(P.lft(ct.ss([], [], [], 1.2, 0.1)), blocks)
     >>> report.robustly_stable, round(report.stability_margin, 3), round(report.worst_case_gain, 3)

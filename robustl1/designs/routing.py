@@ -13,6 +13,7 @@ from robustl1.designs.splitting.track import WarmStart
 from robustl1.errors import InfeasibleError
 from robustl1.runtime.search import OutOfTime, Search
 from robustl1.specifications.problem import Problem
+from robustl1.systems.youla import normalized_youla
 
 
 def solve_problem(
@@ -48,7 +49,9 @@ def _try_fewer_limits(problem: Problem, search: Search, outcome: ConicOutcome) -
     fewer = replace(problem, limits=limits)
     if not splits(fewer):
         return
-    seconds = max(min(search.remaining / 5, 20.0), 1e-3)
+    # With zeros on the unit circle, a bound for all controllers comes at once or not at all.
+    patience = 20.0 if normalized_youla(problem.plant).complete else 1.0
+    seconds = max(min(search.remaining / 5, patience), 1e-3)
     inner = Search(search.label, tol=search.tol, time_limit=seconds, progress=False)
     found = Outcome("splitting", "splitting")
     with contextlib.suppress(OutOfTime, InfeasibleError):

@@ -25,6 +25,7 @@ def two_masses() -> GeneralizedPlant:
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> rl.examples.two_masses().input_labels
     ['load', 'noise', 'w_mass1', 'w_mass2', 'w_spring', 'force', 'u']
     """
@@ -67,6 +68,7 @@ def two_masses_blocks() -> list[Block]:
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> len(rl.examples.two_masses_blocks())
     5
     """
@@ -83,6 +85,7 @@ def two_masses_scalings() -> list[float | ct.TransferFunction]:
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> rl.examples.two_masses_scalings()[:2]
     [1.216, 0.0141]
     """

@@ -59,6 +59,7 @@ def disturbance_rejection() -> GeneralizedPlant:
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> rl.examples.disturbance_rejection().nstates
     40
     """
@@ -83,6 +84,7 @@ def active_suspension() -> GeneralizedPlant:
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> rl.examples.active_suspension().output_labels
     ['e', 'u', 'y']
     """
@@ -110,6 +112,7 @@ def multiblock() -> GeneralizedPlant:
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> rl.examples.multiblock().nstates
     4
     """
@@ -135,6 +138,7 @@ def third_order() -> GeneralizedPlant:
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> rl.examples.third_order().nstates
     3
     """

@@ -49,6 +49,7 @@ def supply_chain() -> GeneralizedPlant:
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> P = rl.examples.supply_chain()
     >>> P.nstates, P.nmeas, P.ncon
     (9, 3, 3)
@@ -71,6 +72,7 @@ def supply_chain_prefeedback() -> Array:
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> rl.examples.supply_chain_prefeedback().shape
     (3, 3)
     """
@@ -92,6 +94,7 @@ def double_pendulum() -> GeneralizedPlant:
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> rl.examples.double_pendulum().output_labels
     ['x[0]', 'x[1]', 'x[2]', 'x[3]', 'u[0]', 'y[0]', 'y[1]']
     """
@@ -110,6 +113,7 @@ def double_pendulum_prefeedback() -> Array:
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> rl.examples.double_pendulum_prefeedback()
     array([[-0.695 , -1.7831]])
     """

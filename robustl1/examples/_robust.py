@@ -28,6 +28,7 @@ def three_blocks() -> GeneralizedPlant:
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> rl.examples.three_blocks().input_labels
     ['w1', 'w2', 'w', 'u']
     """
@@ -57,6 +58,7 @@ def dk_stall_2() -> GeneralizedPlant:
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> rl.examples.dk_stall_2().nstates
     1
     """
@@ -74,6 +76,7 @@ def dk_stall_3() -> GeneralizedPlant:
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> rl.examples.dk_stall_3().nstates
     2
     """
@@ -95,6 +98,7 @@ def scaling_outside_box() -> GeneralizedPlant:
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> rl.examples.scaling_outside_box().nstates
     1
     """

@@ -10,6 +10,7 @@ class FileError(RobustL1Error, OSError, ValueError):
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> try:
     ...     rl.loadmat("no_such_file.mat")
     ... except rl.FileError as error:
@@ -35,6 +36,7 @@ class UnsupportedObject:
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> variables = {"Ts": 0.1, "data": rl.UnsupportedObject("frd", "Fit a model to it.")}
     >>> [name for name, v in variables.items() if isinstance(v, rl.UnsupportedObject)]
     ['data']

@@ -49,6 +49,8 @@ def loadmat(
 
     Examples
     --------
+    >>> import control as ct
+    >>> import robustl1 as rl
     >>> import tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     rl.savemat(f"{folder}/plant.mat", {"G": ct.ss(0.5, 1, 1, 0, 0.1), "mass": 2})

@@ -57,6 +57,7 @@ def system_from_matrices(
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> P = rl.system_from_matrices({"a": 0.5, "b1": 1, "b2": 2, "c1": 1, "c2": 3, "Ts": -1})
     >>> P.input_labels, P.output_labels, P.dt
     (['w[0]', 'u[0]'], ['z[0]', 'y[0]'], True)

@@ -42,6 +42,7 @@ def savemat(path: str | os.PathLike[str], variables: Mapping[str, Any] | Result 
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> import tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     rl.savemat(f"{folder}/plant.mat", {"P": rl.examples.multiblock()})

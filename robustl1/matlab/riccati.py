@@ -43,6 +43,7 @@ def hinfsyn(
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> from robustl1.matlab import hinfsyn, inf, norm
     >>> K, CL, gamma, info = hinfsyn(rl.examples.multiblock(), 1, 1)
     >>> round(norm(CL, inf) / gamma, 6)
@@ -119,6 +120,7 @@ def h2syn(
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> from robustl1.matlab import h2syn, norm
     >>> K, CL, gamma, info = h2syn(rl.examples.multiblock(), 1, 1)
     >>> round(norm(CL, 2) / gamma, 6)

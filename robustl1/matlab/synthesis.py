@@ -60,6 +60,7 @@ def l1syn(
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> from robustl1.matlab import l1syn
     >>> K, CL, gamma, info = l1syn(rl.examples.multiblock(), 1, 1, tol=1e-3)
     >>> 71.11 < gamma < 71.19
@@ -134,6 +135,7 @@ def flexiblesyn(
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> from robustl1.matlab import flexiblesyn
     >>> K, CL, gamma, info = flexiblesyn(rl.examples.multiblock(), 1, 1, 3.4)
     >>> 53.6 < gamma < 54.2
@@ -174,6 +176,7 @@ def robustl1syn(
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> from robustl1.matlab import isstable, robustl1syn
     >>> K, CL, gamma, info = robustl1syn(rl.examples.multiblock(), 1, 1, [1, 1], tol=0.1)
     >>> isstable(CL)
@@ -212,6 +215,7 @@ def equalizedsyn(
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> from robustl1.matlab import equalizedsyn
     >>> K, CL, gamma, info = equalizedsyn(rl.examples.third_order(), 1, 1, 4)
     >>> K.nstates, round(gamma, 3)
@@ -294,6 +298,7 @@ def hardsoftsyn(
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> from robustl1.matlab import hardsoftsyn, isstable, ss
     >>> P = ss(-1, [[0.3, 1, 1]], [1, 1, 1], [[0, 0, 0], [0, 0, 1], [0, 1, 0]])
     >>> K, CL, cost, info = hardsoftsyn(P, 1, 1, [rl.RealParameter()], 1, {"order": 0}, seed=0)

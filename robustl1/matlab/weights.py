@@ -33,6 +33,7 @@ def makeweight(dcgain: float, freq: Any, hfgain: float, Ts: Any = 0, N: int = 1)
 
     Examples
     --------
+    >>> import numpy as np
     >>> from robustl1.matlab import makeweight
     >>> W = makeweight(100, [2, 3], 0.5, 0.1)
     >>> [round(float(abs(W(z))), 6) for z in (1, np.exp(2j * 0.1), -1)]

@@ -37,6 +37,7 @@ class QuasiRobustSolution:
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> rl.quasi_robust_lp([1], [[1]], [3], deviation=0.5, budget=1).x
     array([2.])
     """
@@ -90,6 +91,7 @@ def quasi_robust_lp(
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> for budget in (0, 1, 2):
     ...     found = rl.quasi_robust_lp([1, 1], [[1, 1]], [6], deviation=1, budget=budget, lower=0)
     ...     print(round(found.value, 6))

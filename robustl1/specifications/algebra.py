@@ -69,6 +69,8 @@ class Objective(ABC):
 
         Examples
         --------
+        >>> import control as ct
+        >>> import robustl1 as rl
         >>> round((rl.PeakGain() + 2 * rl.HinfGain()).evaluate(ct.tf([1], [1, 0.5], True)), 6)
         6.0
         """

@@ -36,6 +36,8 @@ class Envelope(Constraint):
     --------
     At most 10% overshoot, and within 2% from the third sample on:
 
+    >>> import control as ct
+    >>> import robustl1 as rl
     >>> envelope = rl.Envelope("step", [0, 0, 0.98], [1.1, 1.1, 1.02])
     >>> round(envelope(ct.tf([1.25, -0.25], [1, 0, 0], True)), 6)
     0.15
@@ -84,6 +86,8 @@ class Envelope(Constraint):
 
         Examples
         --------
+        >>> import control as ct
+        >>> import robustl1 as rl
         >>> round(rl.Envelope("step", upper=2.5).evaluate(ct.tf([1], [1, -0.5], True)), 6)
         -0.5
         """

@@ -39,6 +39,9 @@ class PeakGain(Gain):
 
     Examples
     --------
+    >>> import control as ct
+    >>> import numpy as np
+    >>> import robustl1 as rl
     >>> loop = ct.tf([1], [1, 0.5], True)
     >>> round(rl.PeakGain()(loop), 6), round(rl.PeakGain(norms=(1, np.inf))(loop), 6)
     (2.0, 1.0)
@@ -72,6 +75,8 @@ class H2Gain(Gain):
 
     Examples
     --------
+    >>> import control as ct
+    >>> import robustl1 as rl
     >>> round(rl.H2Gain()(ct.tf([3, 4], [1, 0], True)), 6)
     5.0
     """
@@ -98,6 +103,8 @@ class InitialStateGain(Gain):
 
     Examples
     --------
+    >>> import control as ct
+    >>> import robustl1 as rl
     >>> loop = ct.ss([[0, 3], [0, 0]], [[0], [1]], [[1, 0]], 0, True)
     >>> round(rl.InitialStateGain()(loop), 6), round(rl.InitialStateGain(states=0)(loop), 6)
     (3.0, 1.0)

@@ -12,6 +12,7 @@ import numpy as np
 from robustl1.analysis.band import band_peak
 from robustl1.analysis.frequency import frequency_peak, h2_gain
 from robustl1.errors import OptionError, PlantError
+from robustl1.runtime import options
 from robustl1.specifications.algebra import Gain
 from robustl1.specifications.terms import Loop, Signals, Term, View
 from robustl1.systems.channels import Channels
@@ -39,6 +40,9 @@ class HinfGain(Gain):
 
     Examples
     --------
+    >>> import control as ct
+    >>> import numpy as np
+    >>> import robustl1 as rl
     >>> loop = ct.tf([1], [1, 0.5], 0.1)
     >>> round(rl.HinfGain()(loop), 6), round(rl.HinfGain(band=(0, 5 * np.pi))(loop), 6)
     (2.0, 0.894427)
@@ -58,9 +62,7 @@ class HinfGain(Gain):
         right: Any = None,
     ) -> None:
         super().__init__(outputs, inputs)
-        if not isinstance(entrywise, bool | np.bool_):
-            raise OptionError(f"entrywise must be True or False, not {entrywise!r}.")
-        self._entrywise, self._band = bool(entrywise), _check_band(band)
+        self._entrywise, self._band = options.flag("entrywise", entrywise), _check_band(band)
         given = {"target": target, "left": left, "right": right}
         self._given = {name: system for name, system in given.items() if system is not None}
         self._weights = {name: realize(system, name) for name, system in self._given.items()}

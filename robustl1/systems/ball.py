@@ -142,6 +142,7 @@ def random_stable_system(
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> Q = rl.random_stable_system(4, 2, 3, gamma=0.5, dt=0.1, seed=1)
     >>> Q.nstates, rl.hinfnorm(Q) < 0.5
     (4, True)

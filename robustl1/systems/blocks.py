@@ -31,6 +31,7 @@ class DynamicBlock(_FullBlock):
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> rl.DynamicBlock(2, 1)
     DynamicBlock(rows=2, cols=1)
     """
@@ -48,6 +49,7 @@ class PerformanceBlock(_FullBlock):
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> rl.PerformanceBlock()
     PerformanceBlock(rows=1, cols=1)
     """
@@ -66,6 +68,7 @@ class RealParameter:
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> rl.RealParameter(repeat=2).rows
     2
     """

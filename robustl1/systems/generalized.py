@@ -39,6 +39,8 @@ class GeneralizedPlant(ct.StateSpace):
 
     Examples
     --------
+    >>> import control as ct
+    >>> import robustl1 as rl
     >>> sys = ct.ss(0.5, [[1, 1]], [[1], [1]], 0, dt=1, inputs=["force", "wind"],
     ...             outputs=["sensor", "error"])
     >>> P = rl.GeneralizedPlant(sys, "sensor", "force")
@@ -77,6 +79,8 @@ class GeneralizedPlant(ct.StateSpace):
 
         Examples
         --------
+        >>> import control as ct
+        >>> import robustl1 as rl
         >>> rl.augw(ct.tf(1, [1, 1]), 1, 0.1).sample(0.1, "tustin").nmeas
         1
         """

@@ -59,6 +59,8 @@ def uncertain_plant(
 
     Examples
     --------
+    >>> import control as ct
+    >>> import robustl1 as rl
     >>> P, blocks = rl.uncertain_plant(ct.tf([1], [1, -1.2], 0.1), 0.2, at_input=0.1)
     >>> P.input_labels, P.output_labels
     (['w_input[0]', 'w[0]', 'u[0]'], ['z_input[0]', 'z1[0]', 'y[0]'])

@@ -73,6 +73,8 @@ def augw(G: Any, W1: Any = None, W2: Any = None, W3: Any = None) -> GeneralizedP
 
     Examples
     --------
+    >>> import control as ct
+    >>> import robustl1 as rl
     >>> G = ct.tf([1], [1, -1.2], 0.1)
     >>> P = rl.augw(G, ct.tf([0.5, -0.25], [1, -0.95], 0.1), 0.1)
     >>> P.input_labels, P.output_labels

@@ -51,6 +51,7 @@ class EqualizedDesign:
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> result = rl.EqualizedDesign(rl.examples.third_order(), order=3).solve()
     >>> round(result.gamma, 4), result.controller.nstates, result.bound_scope
     (3.8008, 3, 'order')
@@ -107,6 +108,7 @@ class EqualizedDesign:
 
         Examples
         --------
+        >>> import robustl1 as rl
         >>> rl.EqualizedDesign(rl.examples.third_order(), order=2).solve().status
         'optimal'
         """
@@ -146,6 +148,7 @@ class EqualizedDesign:
 
         Examples
         --------
+        >>> import robustl1 as rl
         >>> sweep = rl.EqualizedDesign(rl.examples.third_order(), order=3).sweep()
         >>> sweep.levels.round(2)
         array([  inf, 46.29,  5.  ,  3.8 ])

@@ -43,6 +43,7 @@ class EqualizedResult(ReducibleResult):
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> result = rl.EqualizedDesign(rl.examples.third_order(), order=4).solve()
     >>> round(result.gamma, 4), round(result.l1_norm, 4)
     (3.4219, 3.4219)

@@ -29,6 +29,7 @@ class OrderSweep:
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> sweep = rl.EqualizedDesign(rl.examples.third_order(), order=4).sweep([0, 2, 4])
     >>> sweep.levels.round(3)
     array([  inf, 5.001, 3.422])
@@ -67,6 +68,7 @@ class OrderSweep:
 
         Examples
         --------
+        >>> import robustl1 as rl
         >>> sweep = rl.EqualizedDesign(rl.examples.third_order(), order=4).sweep()
         >>> sweep.plot().axes[0, 0].get_xlabel()
         'Controller order'

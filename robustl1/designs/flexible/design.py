@@ -58,6 +58,7 @@ class FlexibleL1:
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> result = rl.FlexibleL1(rl.examples.disturbance_rejection(), budget=14).solve()
     >>> result.gamma < 750 and result.l1_norm > 922
     True
@@ -115,6 +116,7 @@ class FlexibleL1:
 
         Examples
         --------
+        >>> import robustl1 as rl
         >>> design = rl.FlexibleL1(rl.examples.active_suspension(), budget=15)
         >>> round(design.solve(taps=40, horizon=60).info.program_value, 4)
         1.1139
@@ -162,6 +164,7 @@ class FlexibleL1:
 
         Examples
         --------
+        >>> import robustl1 as rl
         >>> design = rl.FlexibleL1(rl.examples.disturbance_rejection(), budget=14)
         >>> tradeoff = design.tradeoff(range(1, 31), taps=30, horizon=60)
         >>> round(float(tradeoff.program_values[13]), 3)
@@ -237,6 +240,7 @@ class FlexibleL1:
 
         Examples
         --------
+        >>> import robustl1 as rl
         >>> design = rl.FlexibleL1(rl.examples.disturbance_rejection(), budget=14)
         >>> result = design.smallest_budget(1e-3, taps=30, horizon=60, samples=2000, seed=0)
         >>> bool(14 < result.budget[0, 0] < 18)

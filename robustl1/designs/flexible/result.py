@@ -53,6 +53,7 @@ class FlexibleResult(SpecifiedReducible):
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> result = rl.FlexibleL1(rl.examples.multiblock(), budget=3.4).solve()
     >>> result.gamma < 71.11 < result.l1_norm, result.channel_gains.shape
     (True, (2, 2))
@@ -109,6 +110,7 @@ class FlexibleResult(SpecifiedReducible):
 
         Examples
         --------
+        >>> import robustl1 as rl
         >>> result = rl.FlexibleL1(rl.examples.disturbance_rejection(), budget=14).solve()
         >>> once = result.failure_probability(seed=0)
         >>> ever = result.failure_probability(event="peak", duration=60, samples=2000, seed=0)

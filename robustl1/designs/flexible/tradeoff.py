@@ -46,6 +46,7 @@ class Tradeoff(Sequence[FlexibleResult]):
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> design = rl.FlexibleL1(rl.examples.disturbance_rejection(), budget=14)
     >>> tradeoff = design.tradeoff([7, 14, 21], taps=30, horizon=60)
     >>> (tradeoff.gammas / tradeoff.l1_optimum).round(1)
@@ -103,6 +104,7 @@ class Tradeoff(Sequence[FlexibleResult]):
 
         Examples
         --------
+        >>> import robustl1 as rl
         >>> tradeoff = rl.FlexibleL1(rl.examples.multiblock(), budget=3).tradeoff([1, 8])
         >>> low, high = tradeoff.failure_probability(event="two_sided", seed=0)
         >>> bool(low.estimate[0, 0] > high.estimate[0, 0])
@@ -145,6 +147,7 @@ class Tradeoff(Sequence[FlexibleResult]):
 
         Examples
         --------
+        >>> import robustl1 as rl
         >>> design = rl.FlexibleL1(rl.examples.disturbance_rejection(), budget=14)
         >>> design.tradeoff([7, 14], taps=30, horizon=60).plot(bounds=[30, 60]).axes.shape
         (2, 1)

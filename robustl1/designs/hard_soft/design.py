@@ -66,6 +66,7 @@ class HardSoftRandomized:
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> design = rl.HardSoftRandomized(
     ...     rl.examples.two_masses(),
     ...     blocks=rl.examples.two_masses_blocks(),
@@ -162,6 +163,8 @@ class HardSoftRandomized:
 
         Examples
         --------
+        >>> import control as ct
+        >>> import robustl1 as rl
         >>> P = ct.ss(-1, [[1, 0, 1, 1]], [[0.5], [0], [1], [1]],
         ...           [[0, 0, 0, 0], [0, 0, 0, 0.5], [0, 0, 0, 0], [0, 1, 0, 0]])
         >>> design = rl.HardSoftRandomized(P, 1, 1, blocks=[2], cost="h2")

@@ -44,6 +44,8 @@ class HardSoftResult(Result):
 
     Examples
     --------
+    >>> import control as ct
+    >>> import robustl1 as rl
     >>> P = ct.ss(-1, [[1, 0, 1, 1]], [[0.5], [0], [1], [1]],
     ...           [[0, 0, 0, 0], [0, 0, 0, 0.5], [0, 0, 0, 0], [0, 1, 0, 0]])
     >>> result = rl.HardSoftRandomized(P, 1, 1, blocks=[2], cost="h2").solve(order=0, seed=0)
@@ -93,6 +95,8 @@ class HardSoftResult(Result):
 
         Examples
         --------
+        >>> import control as ct
+        >>> import robustl1 as rl
         >>> P = ct.ss(-1, [[0.5, 1, 1]], [[1], [1], [1]], [[0, 0, 0], [0, 0, 0], [0, 0.1, 0]])
         >>> design = rl.HardSoftRandomized(P, 1, 1, blocks=[rl.RealParameter()], cost="h2")
         >>> result = design.solve(order=0, seed=0, samples=20)

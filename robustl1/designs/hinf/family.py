@@ -85,6 +85,8 @@ class HinfParameterization:
 
     Examples
     --------
+    >>> import control as ct
+    >>> import robustl1 as rl
     >>> P = rl.augw(ct.tf(1, [1, -1]), ct.tf([0.5, 1], [1, 0.1]), 0.2)
     >>> controllers = rl.HinfParameterization(P, gamma=2.0)
     >>> K = controllers.controller(rl.random_stable_system(3, gamma=2.0, seed=0))
@@ -123,6 +125,8 @@ class HinfParameterization:
 
         Examples
         --------
+        >>> import control as ct
+        >>> import robustl1 as rl
         >>> P = rl.augw(ct.tf(1, [1, -1]), ct.tf([0.5, 1], [1, 0.1]), 0.2)
         >>> rl.HinfParameterization(P, gamma=2.0).controller().nstates
         2

@@ -120,6 +120,8 @@ def hinfsyn(
 
     Examples
     --------
+    >>> import control as ct
+    >>> import robustl1 as rl
     >>> P = ct.ss(-1, [[1, 0, 1]], [[1], [0], [1]], [[0, 0, 0], [0, 0, 1], [0, 1, 0]])
     >>> K, CL, gamma, info = rl.hinfsyn(P, 1, 1, tol=1e-4)
     >>> round(gamma, 3)
@@ -177,6 +179,8 @@ def mixsyn(
 
     Examples
     --------
+    >>> import control as ct
+    >>> import robustl1 as rl
     >>> G = ct.tf([1], [1, -1.2], 0.1)
     >>> result = rl.mixsyn(G, ct.tf([0.5, -0.25], [1, -0.95], 0.1), 0.1, tol=1e-4)
     >>> round(result.gamma, 3), result.controller.dt
@@ -242,6 +246,8 @@ def h2syn(
 
     Examples
     --------
+    >>> import control as ct
+    >>> import robustl1 as rl
     >>> P = ct.ss(0, [[1, 0, 1]], [[1], [0], [1]], [[0, 0, 0], [0, 0, 1], [0, 1, 0]])
     >>> result = rl.h2syn(P, 1, 1)
     >>> round(result.gamma**2, 6), result.status

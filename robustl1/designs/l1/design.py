@@ -34,6 +34,7 @@ class L1Result(SpecifiedReducible):
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> design = rl.L1Design(rl.examples.multiblock(), subject_to=[rl.PeakGain("e2") <= 20])
     >>> limit = design.solve().specifications[1]
     >>> limit.name, limit.achieved <= limit.limit
@@ -71,6 +72,8 @@ class L1Design:
 
     Examples
     --------
+    >>> import control as ct
+    >>> import robustl1 as rl
     >>> G = ct.tf([1], [1, -1.2], 0.1)
     >>> P = rl.augw(G, ct.tf([0.5, -0.25], [1, -0.95], 0.1), 0.1)
     >>> K, CL, gamma, info = rl.L1Design(P).solve()
@@ -145,6 +148,7 @@ class L1Design:
 
         Examples
         --------
+        >>> import robustl1 as rl
         >>> design = rl.L1Design(rl.examples.disturbance_rejection())
         >>> result = design.solve()
         >>> result.lower_bound <= 922.984 and result.gamma >= 922.982

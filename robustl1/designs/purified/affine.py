@@ -88,6 +88,8 @@ class AffineLaw:
 
     Examples
     --------
+    >>> import control as ct
+    >>> import robustl1 as rl
     >>> steps = [ct.ss(1, [[1, 1]], 1, 0, 1)] * 2
     >>> law = rl.AffineLaw(steps, 1, 1, h=0, H=[[[[-1]], [[0]]], [[[1]], [[-1]]]])
     >>> law.to_output_feedback()[1][:, :, 0, 0] + 0.0
@@ -135,6 +137,9 @@ class AffineLaw:
 
         Examples
         --------
+        >>> import control as ct
+        >>> import numpy as np
+        >>> import robustl1 as rl
         >>> steps = [ct.ss(1, [[1, 1]], 1, 0, 1)] * 2
         >>> G = -np.eye(2).reshape(2, 2, 1, 1)
         >>> rl.AffineLaw.from_output_feedback(steps, 1, 1, g=0, G=G).H[1, :, 0, 0]
@@ -160,6 +165,8 @@ class AffineLaw:
 
         Examples
         --------
+        >>> import control as ct
+        >>> import robustl1 as rl
         >>> law = rl.AffineLaw([ct.ss(1, [[1, 1]], 1, 0, 1)] * 3, 1, 1, h=0.5, H=0)
         >>> law.to_output_feedback()[0].ravel()
         array([0.5, 0.5, 0.5])
@@ -197,6 +204,8 @@ class AffineLaw:
 
         Examples
         --------
+        >>> import control as ct
+        >>> import robustl1 as rl
         >>> law = rl.AffineLaw([ct.ss(1, [[1, 1]], 1, 0, 1)] * 3, 1, 1, h=0.5, H=0)
         >>> law.simulate(disturbance=1, initial_state=2)[0]
         array([[2. , 3.5, 5. , 6.5]])

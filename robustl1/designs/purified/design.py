@@ -56,6 +56,7 @@ class PurifiedOutputLaw:
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> design = rl.PurifiedOutputLaw(
     ...     rl.examples.supply_chain(),
     ...     order=2,
@@ -126,6 +127,7 @@ class PurifiedOutputLaw:
 
         Examples
         --------
+        >>> import robustl1 as rl
         >>> design = rl.PurifiedOutputLaw(
         ...     rl.examples.double_pendulum(),
         ...     order=8,

@@ -62,6 +62,8 @@ class FiniteHorizonDesign:
     --------
     An integrator whose actuator fades:
 
+    >>> import control as ct
+    >>> import robustl1 as rl
     >>> steps = [ct.ss(1, [[1, 1 - 0.1 * t]], 1, 0, 1) for t in range(6)]
     >>> design = rl.FiniteHorizonDesign(steps, 1, 1, disturbance=(0, 1), control_limits=0.8)
     >>> result = design.solve()
@@ -123,6 +125,8 @@ class FiniteHorizonDesign:
 
         Examples
         --------
+        >>> import control as ct
+        >>> import robustl1 as rl
         >>> design = rl.FiniteHorizonDesign([ct.ss(1, [[1, 1]], 1, 0, 1)] * 4, 1, 1, disturbance=2)
         >>> round(design.solve(solver="highs").gamma, 4)
         2.0

@@ -34,6 +34,8 @@ class FiniteHorizonResult:
 
     Examples
     --------
+    >>> import control as ct
+    >>> import robustl1 as rl
     >>> result = rl.FiniteHorizonDesign([ct.ss(1, [[1, 1]], 1, 0, 1)] * 4, 1, 1).solve()
     >>> result.states.shape, round(result.gamma, 4)
     ((2, 1, 5), 1.0)
@@ -68,6 +70,8 @@ class FiniteHorizonResult:
 
         Examples
         --------
+        >>> import control as ct
+        >>> import robustl1 as rl
         >>> result = rl.FiniteHorizonDesign([ct.ss(1, [[1, 1]], 1, 0, 1)] * 4, 1, 1).solve()
         >>> result.plot().axes.shape
         (3, 1)

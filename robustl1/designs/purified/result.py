@@ -39,6 +39,7 @@ class PurifiedResult(SpecifiedReducible):
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> result = rl.PurifiedOutputLaw(rl.examples.double_pendulum(), order=3).solve()
     >>> result.taps.shape, result.early_taps.shape
     ((1, 2, 3), (0, 1, 2, 3))

@@ -23,6 +23,7 @@ class ReducibleResult(Result):
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> isinstance(rl.L1Design(rl.examples.multiblock()).solve(), rl.ReducibleResult)
     True
     """
@@ -65,6 +66,7 @@ class ReducibleResult(Result):
 
         Examples
         --------
+        >>> import robustl1 as rl
         >>> result = rl.L1Design(rl.examples.disturbance_rejection()).solve()
         >>> small = result.reduce(tol=0.05)
         >>> small.controller.nstates < 15, small.gamma <= 1.05 * result.gamma

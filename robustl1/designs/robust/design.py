@@ -51,6 +51,8 @@ class RobustL1BB:
 
     Examples
     --------
+    >>> import control as ct
+    >>> import robustl1 as rl
     >>> P, blocks = rl.uncertain_plant(ct.tf([1], [1, -1.2], 0.1), 0.2, 0.05, at_input=0.1)
     >>> result = rl.RobustL1BB(P, blocks=blocks).solve()
     >>> result.status, result.robust_performance
@@ -119,6 +121,7 @@ class RobustL1BB:
 
         Examples
         --------
+        >>> import robustl1 as rl
         >>> design = rl.RobustL1BB(rl.examples.dk_stall_2(), blocks=[1, 1])
         >>> round(design.solve(method="dk").gamma, 2), round(design.solve(tol=1e-3).gamma, 2)
         (1.09, 0.58)

@@ -43,6 +43,7 @@ class RobustInfo(Info):
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> design = rl.RobustL1BB(rl.examples.three_blocks(), blocks=[1, 1, 1])
     >>> first = design.solve(method="mccormick", tol=0.5).info.relaxations[0]
     >>> first.low, first.high, first.pruned
@@ -65,6 +66,7 @@ class RobustInfo(Info):
 
         Examples
         --------
+        >>> import robustl1 as rl
         >>> design = rl.RobustL1BB(rl.examples.three_blocks(), blocks=[1, 1, 1])
         >>> print(design.solve(method="mccormick", taps=8, tol=0.5).info.table(1))
         It.  low           high        relaxation  best    pruned
@@ -99,6 +101,7 @@ class RobustResult(ReducibleResult):
 
     Examples
     --------
+    >>> import robustl1 as rl
     >>> result = rl.RobustL1BB(rl.examples.dk_stall_2(), blocks=[1, 1]).solve()
     >>> result.robust_stability, round(result.robustness.stability_margin, 1)
     ('met', 1.7)

@@ -3,14 +3,19 @@
 from dataclasses import replace
 from functools import cached_property
 
+import numpy as np
+
 from robustl1.designs.splitting.scope import QScope
 from robustl1.designs.splitting.stack import Stack
-from robustl1.designs.splitting.track import MAX_WINDOW
+from robustl1.designs.splitting.track import MAX_WINDOW, ramp
 from robustl1.runtime.search import overdue
 from robustl1.solvers.certificate import Factors
 from robustl1.specifications.budget import BudgetTerm
 from robustl1.systems.realization import Array, Realization
 from robustl1.systems.youla import normalized_youla
+
+# A gain of a normalized factor that is this small counts as a zero.
+_BLOCKED = 1e-10
 
 
 class Prover:
@@ -22,6 +27,7 @@ class Prover:
     def __init__(self, stack: Stack, factors: Factors, tol: float) -> None:
         self._stack, self._factors, self._accuracy = stack, factors, 0.05 * tol
         self._program = stack.program()
+        self._discount = 1.0
 
     @cached_property
     def _complete(self) -> Factors | None:
@@ -38,17 +44,53 @@ class Prover:
             system = Realization(rho * s.A, rho * s.B, s.C, s.D)
             youla = normalized_youla(replace(plant, system=system))
             if youla.defect < 1e-3:
+                self._discount = rho
                 return Factors(youla)
         return None
 
     def _own(self, G: Array) -> Array:
         return G[: len(self._stack.rows), : len(self._stack.cols)]
 
-    def for_all(self, G: Array, margin: int) -> float:
+    @property
+    def endless(self) -> bool:
+        """Whether a dual sequence that never ends bounds the objective. A budget forbids it."""
+        return not isinstance(self._stack.goal, BudgetTerm)
+
+    @cached_property
+    def _steady(self) -> list[tuple[Array, Array, Array]]:
+        """At ``z = 1`` and ``z = -1``: ``H``, and the projectors on what ``U`` and ``V`` pass."""
+        youla, found = self._factors.youla, []
+        for z in (1.0, -1.0):
+            H, U, V = (part.evaluate(z)[0].real for part in (youla.H, youla.U, youla.V.T))
+            bases = []
+            for factor in (U, V):
+                directions, sizes, _ = np.linalg.svd(factor, full_matrices=False)
+                bases.append(directions[:, sizes > _BLOCKED])
+            found.append((H, *(basis @ basis.T for basis in bases)))
+        return found
+
+    def for_all_with_steady_gains(self, G: Array, start: int, stop: int) -> float:
+        """A bound for all controllers that uses the gains at ``z = 1`` and ``z = -1``.
+
+        If a zero there keeps every controller from changing ``<c, T(z)>``, then ``c z^k`` is a
+        dual sequence that never ends. ``c`` is read from ``G`` between two even samples.
+        """
+        G, value = self._own(G)[:, :, :stop].astype(float), 0.0
+        pair = np.zeros((*G.shape[:2], 2))
+        for z, (H, left, right) in zip((1.0, -1.0), self._steady, strict=True):
+            c = (G[:, :, start::2].mean(axis=2) + z * G[:, :, start + 1 :: 2].mean(axis=2)) / 2
+            c -= left @ c @ right
+            pair += c[:, :, None] * [1.0, z]
+            value += float(np.sum(c * H) - 1e-9 * np.abs(c * H).sum())
+        rest = (G - np.tile(pair, stop // 2)) * ramp(stop, start, stop)
+        return self.for_all(rest, 2 * stop, (pair, value))
+
+    def for_all(self, G: Array, margin: int, endless: tuple[Array, float] | None = None) -> float:
         """A bound for all controllers.
 
         The projection of ``G`` gets ``margin`` more samples, and more still while what it cuts
-        off is a noticeable charge.
+        off is a noticeable charge. ``endless`` is two samples that repeat for ever on top of it,
+        and their product with every loop.
         """
         factors, stack, G = self._complete, self._stack, self._own(G)
         if factors is None:
@@ -61,6 +103,11 @@ class Prover:
         while True:
             projected = factors.project(G, min(G.shape[2] + margin, self._longest(G)))
             value, slack = inequality(projected)
+            if endless is not None:
+                length = projected.shape[2]
+                whole = np.tile(endless[0], length // 2 + 2)
+                whole[:, :, :length] += projected * self._discount ** np.arange(length)
+                projected, value = whole, value + endless[1]
             # The size that the slack multiplies is at most reach * objective, plus the limits'.
             share, spent = self._program.weights(projected)
             spent += slack * stack.level * float((~stack.free).sum()) ** 0.5

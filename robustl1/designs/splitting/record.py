@@ -3,8 +3,7 @@
 import math
 from collections.abc import Callable
 
-import numpy as np
-
+from robustl1.designs.parameter import controller_of
 from robustl1.designs.splitting.scope import QScope
 from robustl1.runtime.search import Search, relative_gap
 from robustl1.specifications.problem import Measurement, Problem
@@ -44,15 +43,8 @@ class Record:
         return value
 
     def offer_parameter(self, youla: Youla, Q: Realization | None = None) -> float:
-        """`offer` the controller of ``Q`` or, if that needs infinite gain, one close to it."""
-        for shrink in (0.0, 1e-9, 1e-6, 1e-4):
-            try:
-                value = self.offer(youla.controller(Q, shrink=shrink))
-            except np.linalg.LinAlgError:
-                value = math.nan
-            if not (math.isnan(value) and youla.plant.P22.D.any()):
-                break
-        return value
+        """`offer` the controller of ``Q``, by default the central one."""
+        return self.offer(controller_of(youla, Q))
 
     def prove_in_scope(self, bound: float) -> None:
         """Note a bound for a bounded ``Q``. Unless the user chose that scope, it is held back."""

@@ -94,8 +94,14 @@ class Run:
         track, record = self.track, self._record
         began, promised = time.perf_counter(), track.dual.value
         size = max(track.gap, self._search.tol) * track.upper
+        if record.scope:
+            self._prove_steady(track.dual.sequence)
         for G in self._endings(track.dual.sequence):
-            if record.lower >= promised - 0.15 * size or self._search.remaining == 0:
+            if (
+                record.lower >= promised - 0.15 * size
+                or record.closed
+                or self._search.remaining == 0
+            ):
                 break
             self._prove(G, track.length // 2)
         self._review_seconds = max(self._review_seconds, time.perf_counter() - began)
@@ -114,6 +120,13 @@ class Run:
         if longest > G.shape[2] and (level := plateau(G)) is not None:
             yield continued(G, level, longest)
         yield G
+
+    def _prove_steady(self, G: Array) -> None:
+        """Try for a bound for all controllers from the constant part of a dual iterate."""
+        N, search = G.shape[2], self._search
+        for stop in (max(4, N // 8), max(4, N // 32), N // 2):
+            if self._prover.endless and search.remaining > 0 and not search.closed:
+                search.record(lower=self._prover.for_all_with_steady_gains(G, stop // 2, stop))
 
     def _prove(self, G: Array, margin: int) -> None:
         record, G = self._record, np.ascontiguousarray(G, dtype=float)

@@ -14,6 +14,7 @@ from robustl1.specifications.problem import Problem
 from robustl1.specifications.terms import Term
 from robustl1.systems.plant import Plant
 from robustl1.systems.realization import Array
+from robustl1.systems.scaling import scaled_channels
 
 
 def splits(problem: Problem) -> bool:
@@ -69,9 +70,9 @@ class Stack:
 
     def plant(self, whole: Plant) -> Plant:
         """The stacked version of the user's plant, or of that plant with further channels."""
-        plant = whole.restricted(self.rows, self.cols)
-        factors = np.concatenate([self.factors, np.ones(plant.nmeas)])
-        return replace(plant, system=plant.system.scaled(factors))
+        return scaled_channels(
+            whole.restricted(self.rows, self.cols), self.factors, np.ones(len(self.cols))
+        )
 
     def program(
         self, unit: float = 1.0, q_shape: tuple[int, int] = (0, 0), q: float = 1.0
