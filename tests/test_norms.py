@@ -147,3 +147,19 @@ def test_static_gains_and_bad_arguments():
         rl.l1norm(ct.tf(1, [1, 1]), tol=0)
     with pytest.raises(rl.PlantError, match="no time base"):
         rl.l1norm(ct.ss(0.5, 1, 1, 0, None))
+
+
+@pytest.mark.parametrize("batch", range(4))
+def test_modes_that_die_within_a_sample_do_not_spoil_the_norm(batch):
+    for seed in range(40 * batch, 40 * batch + 40):
+        rng = np.random.default_rng(seed)
+        n = rng.integers(2, 9)
+        G = random_plant(seed, n)
+        A, B, C = G.A.copy(), G.B.copy(), G.C * (rng.random(n) < 0.8)
+        for _ in range(rng.integers(1, 4)):
+            lines = A if rng.random() < 0.5 else A.T
+            lines[rng.integers(n)] *= 10 ** -rng.uniform(0, rng.choice([12, 30, 200]))
+        A *= 0.9 / max(0.9, *abs(np.linalg.eigvals(A)))
+        T, unit = 10 ** rng.uniform(-6, 6, n), 10 ** rng.uniform(-12, 12)
+        scaled = ct.ss(A * T / T[:, None], B / T[:, None], unit * C * T, unit * G.D, 1)
+        assert rl.l1norm(scaled) / unit == pytest.approx(plain_l1(ct.ss(A, B, C, G.D, 1)), rel=1e-8)

@@ -25,29 +25,35 @@ def engine(youla: Youla, length: int) -> Splitting:
     return splitting
 
 
-def cost(youla: Youla, length: int) -> tuple[float, float]:
-    """Seconds a step, and the peak of allocated bytes."""
+def measured(youla: Youla, length: int) -> tuple[Splitting, float]:
+    """An engine, and the peak of the bytes that it allocates."""
     tracemalloc.start()
     splitting = engine(youla, length)
     memory = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    seconds = []
-    for _ in range(7):
-        began = time.perf_counter()
-        splitting.run(10)
-        seconds.append((time.perf_counter() - began) / 10)
-    return min(seconds), memory
+    return splitting, memory
+
+
+def pace(splitting: Splitting) -> float:
+    began = time.perf_counter()
+    splitting.run(20)
+    return (time.perf_counter() - began) / 20
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--lengths", type=int, nargs="+", default=[512, 5120, 51_200, 512_000])
-    youla, last = normalized_youla(check_plant(rl.examples.multiblock())), None
-    for length in parser.parse_args().lengths:
-        seconds, memory = cost(youla, length)
-        growth = f"  time x{seconds / last[0]:.1f}, memory x{memory / last[1]:.1f}" if last else ""
-        print(f"{length:7} samples {seconds * 1e3:8.3f} ms a step {memory / 1e6:7.2f} MB{growth}")
-        last = seconds, memory
+    lengths = parser.parse_args().lengths
+    youla = normalized_youla(check_plant(rl.examples.multiblock()))
+    engines, memory = zip(*(measured(youla, length) for length in lengths), strict=True)
+    # In turns, so that a busy moment of the machine falls on all lengths alike
+    seconds = np.median([[pace(splitting) for splitting in engines] for _ in range(15)], axis=0)
+    for i, length in enumerate(lengths):
+        growth = (
+            f"  time x{seconds[i] / seconds[i - 1]:.1f}, memory x{memory[i] / memory[i - 1]:.1f}"
+        )
+        size = f"{memory[i] / 1e6:7.2f} MB"
+        print(f"{length:7} samples {seconds[i] * 1e3:8.3f} ms a step {size}{growth if i else ''}")
 
 
 if __name__ == "__main__":

@@ -36,7 +36,7 @@ def relative_gap(lower: float, upper: float, floor: float = 0.0) -> float:
 
 def overdue() -> bool:
     """Whether a running search is clearly past its time limit."""
-    return any(search.elapsed > 1.1 * search.time_limit for search in _RUNNING.get())
+    return any(search.elapsed > 1.05 * search.time_limit for search in _RUNNING.get())
 
 
 class Search:

@@ -144,15 +144,37 @@ class Realization:
         """The same system, exactly, with well-scaled states."""
         return self.rescaled_states(self.state_scales())
 
+    def _coupling(self) -> float:
+        return float(np.abs(self.B).max(initial=0.0)) * float(np.abs(self.C).max(initial=0.0))
+
     @cached_property
     def _schur(self) -> tuple[Realization, NDArray[np.complex128]]:
         if self.order == 0:
             return self, np.zeros(0, dtype=complex)
+        # Balancing A alone suits the poles. But a mode that dies within a sample lets it scale
+        # B or C by 1e20, and the rotations that follow would then wipe out the response.
         even = self.rescaled_states(lapack.dgebal(self.A, scale=1, permute=0)[3])
-        A, _, real, imaginary, Z, _, failed = lapack.dgees(lambda re, im: None, even.A)
-        if failed:
-            raise np.linalg.LinAlgError("The Schur decomposition did not converge.")
-        return Realization(A, Z.T @ even.B, even.C @ Z, self.D), real + 1j * imaginary
+        whole = self.equilibrated()
+        excess = even._coupling() / (whole._coupling() or 1.0)
+        if excess <= 1e2:
+            return _schur_form(even)
+        second = _schur_form(whole)
+        if not excess < 1e9:
+            return second
+        # In between, either can be the better one. The first must be right at high frequencies.
+        first, top = _schur_form(even), float(np.abs(whole.A).max()) or 1.0
+        points = np.geomspace(max(np.abs(first[1]).min(), 1e-8 * top), top, 5) * (0.3 + 1.1j)
+        exact = whole._solved(points)
+        sizes = np.abs(exact).max(axis=(1, 2)) + 1e-300
+        one, two = (
+            np.abs(form[0]._solved(points) - exact).max(axis=(1, 2)) / sizes
+            for form in (first, second)
+        )
+        return first if one[-1] < 1e-8 and one.max() < 1e-3 * two.max() else second
+
+    def _solved(self, points: Array) -> Array:
+        """``C (z I - A)^-1 B`` by elimination, which needs no change of coordinates."""
+        return self.C @ np.linalg.solve(points[:, None, None] * np.eye(self.order) - self.A, self.B)
 
     @property
     def triangular(self) -> Realization:
@@ -217,6 +239,13 @@ class Realization:
                 X[i] = (B[i] + known) / (some - A[i, i])[:, None]
             values[start : start + step] += np.tensordot(C, X, 1).transpose(1, 0, 2)
         return values
+
+
+def _schur_form(system: Realization) -> tuple[Realization, Array]:
+    A, _, real, imaginary, Z, _, failed = lapack.dgees(lambda re, im: None, system.A)
+    if failed:
+        raise np.linalg.LinAlgError("The Schur decomposition did not converge.")
+    return Realization(A, Z.T @ system.B, system.C @ Z, system.D), real + 1j * imaginary
 
 
 def markov_parameters(system: Realization, length: int) -> Array:

@@ -99,7 +99,8 @@ class Prover:
         if isinstance(stack.goal, BudgetTerm):  # it bounds the samples of a loop, not its energy
             inequality = factors.for_all_by_samples
             reach, margin = 1 / min(1.0, float(stack.goal.budgets.min())), 4 * margin
-        best = 0.0
+        youla, best = factors.youla, 0.0
+        settled = 40 / (1 - max(youla.U.radius, youla.V.radius))
         while True:
             projected = factors.project(G, min(G.shape[2] + margin, self._longest(G)))
             value, slack = inequality(projected)
@@ -114,7 +115,7 @@ class Prover:
             if share > 0:
                 best = max(best, (value - spent) / (share + slack * reach))
             small = slack * (reach + 1) <= self._accuracy * share
-            if small or overdue() or margin >= min(64 * G.shape[2], self._longest(G) // 4):
+            if small or overdue() or margin >= min(settled, 64 * G.shape[2], self._longest(G) // 4):
                 return best
             margin *= 4
 

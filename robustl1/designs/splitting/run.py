@@ -47,7 +47,7 @@ class Run:
     def _has_time(self, seconds: float) -> bool:
         """Whether work that cannot be interrupted would end at or soon after the time limit."""
         search = self._search
-        return search.elapsed + seconds + 20 * self.track.pace < 1.1 * search.time_limit
+        return search.elapsed + seconds + 20 * self.track.pace < 1.05 * search.time_limit
 
     def _may_grow(self, track: Track) -> bool:
         spare = self._search.remaining - self._reserve
