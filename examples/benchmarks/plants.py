@@ -55,7 +55,7 @@ def limited(P: rl.GeneralizedPlant, dt: float | None, seconds: float) -> rl.Resu
     gains = rl.l1norm(free.closed_loop, channels=True).sum(axis=1)
     row = int(gains.argmin())
     alone = rl.L1Design(P, minimize=rl.PeakGain(row), dt=dt).solve(tol=0.1, time_limit=2)
-    limit = max((gains[row] + min(gains[row], alone.gamma)) / 2 * 1.001, free.info.floor)
+    limit = max((gains[row] + min(gains[row], alone.gamma)) / 2 * 1.001, free.info.floor, 1e-12)
     result = rl.L1Design(P, subject_to=[rl.PeakGain(row) <= limit], dt=dt).solve(time_limit=seconds)
     if not rl.l1norm(result.closed_loop[row, :]) <= limit * (1 + 1e-6):
         raise AssertionError("the limit is exceeded")

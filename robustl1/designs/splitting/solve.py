@@ -43,6 +43,8 @@ def solve_by_splitting(
     try:
         _start(stack, factors, record, q_bound)
         if record.best is None and problem.limits:
+            _stress_limits(stack, record)
+        if record.best is None and problem.limits:
             _meet_limits(stack, record, q_bound)
         if record.best is None and not problem.limits:
             raise SolverError(
@@ -130,6 +132,19 @@ def _choose_scope(
     assert kept is not None
     scope.radius = radius
     return kept
+
+
+def _stress_limits(stack: Stack, record: Record) -> None:
+    """Try H2 designs with ever more weight on the limited rows, until one keeps the limits.
+
+    Unlike the design that minimizes their usage, it does not neglect the objective.
+    """
+    for weight in (4.0, 16.0, 64.0, 256.0, 4096.0):
+        record.search.checkpoint()
+        plant = stack.at_level(weight * stack.level).plant(record.problem.plant)
+        record.offer_parameter(normalized_youla(plant, _REGULARIZATION))
+        if record.best is not None:
+            return
 
 
 def _meet_limits(stack: Stack, record: Record, q_bound: float | None) -> None:
