@@ -343,3 +343,9 @@ def test_simple_zeros_at_plus_or_minus_one_keep_the_scope_of_all_controllers(P, 
     result = optimal(P)
     assert result.bound_scope == "all"
     assert result.lower_bound <= optimum <= result.gamma
+
+
+def test_a_limit_on_a_plant_that_no_disturbance_enters():
+    P = ct.ss(1.2, [[0, 1]], [[1], [2], [1]], 0, 1)
+    result = checked(rl.L1Design(P, 1, 1, subject_to=[rl.PeakGain(0) <= 1]).solve())
+    assert (result.status, result.gamma) == ("optimal", 0)

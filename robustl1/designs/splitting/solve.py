@@ -69,7 +69,7 @@ def _balanced(plant: Plant, stack: Stack) -> tuple[Stack, Factors]:
         if stack.free.all() or not attempts_left:
             break
         objective = stack.program().values(factors.responses(first_length(factors))[0])[0]
-        if 0.5 < objective / stack.level < 2 or objective < 1e-6 * plant.scale * stack.factors[0]:
+        if 0.5 < objective / stack.level < 2 or objective <= 1e-6 * plant.scale * stack.factors[0]:
             break
         stack = stack.at_level(objective)
     return stack, factors
