@@ -6,6 +6,7 @@ import control as ct
 import numpy as np
 import pytest
 import scipy.optimize
+import threadpoolctl
 from reference import long_impulse, plain_impulse, plain_l1, radius, random_plant
 
 import robustl1 as rl
@@ -349,3 +350,10 @@ def test_a_limit_on_a_plant_that_no_disturbance_enters():
     P = ct.ss(1.2, [[0, 1]], [[1], [2], [1]], 0, 1)
     result = checked(rl.L1Design(P, 1, 1, subject_to=[rl.PeakGain(0) <= 1]).solve())
     assert (result.status, result.gamma) == ("optimal", 0)
+
+
+def test_the_users_blas_threads_come_back():
+    with threadpoolctl.threadpool_limits(2, user_api="blas"):
+        before = threadpoolctl.threadpool_info()
+        rl.L1Design(rl.examples.multiblock()).solve()
+        assert threadpoolctl.threadpool_info() == before

@@ -11,6 +11,7 @@ from robustl1.designs.splitting.solve import solve_by_splitting
 from robustl1.designs.splitting.stack import splits
 from robustl1.designs.splitting.track import WarmStart
 from robustl1.errors import InfeasibleError
+from robustl1.runtime.parallel import one_blas_thread
 from robustl1.runtime.search import OutOfTime, Search
 from robustl1.specifications.problem import Problem
 from robustl1.systems.youla import normalized_youla
@@ -27,7 +28,7 @@ def solve_problem(
     """
     outcome = ConicOutcome("conic program", chosen.solver or "clarabel")
     automatic = chosen.taps is None and chosen.horizon is None and chosen.solver is None
-    with search:
+    with search, one_blas_thread():
         if automatic and splits(problem):
             solve_by_splitting(problem, search, outcome, chosen.q_bound, warm)
             if outcome.measurement is not None:

@@ -2,9 +2,12 @@
 
 import numbers
 from collections.abc import Callable, Iterable, Iterator
-from typing import TypeVar
+from contextlib import AbstractContextManager
+from functools import cache
+from typing import Any, TypeVar
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from robustl1.errors import OptionError
 
@@ -31,6 +34,19 @@ def check_jobs(n_jobs: int | None) -> int | None:
             f"n_jobs must be None, a number of workers, or -1 for every core, not {n_jobs!r}."
         )
     return n_jobs
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """For runs of many small products, which threads slow down two or three times.
+
+    NumPy, SciPy and slycot each bring their own BLAS, and their waiting threads compete.
+    """
+    return _thread_pools().limit(limits=1, user_api="blas")
 
 
 def parallel_map(
