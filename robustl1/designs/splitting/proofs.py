@@ -27,25 +27,23 @@ class Prover:
     def __init__(self, stack: Stack, factors: Factors, tol: float) -> None:
         self._stack, self._factors, self._accuracy = stack, factors, 0.05 * tol
         self._program = stack.program()
-        self._discount = 1.0
 
     @cached_property
-    def _complete(self) -> Factors | None:
-        """Complete factors: if need be, those of the loops ``rho^k T(k)``.
+    def _complete(self) -> tuple[Factors, float] | None:
+        """Complete factors of the loops ``rho^k T(k)``, and ``rho``, which is 1 if that will do.
 
         A ``rho`` just below 1 moves zeros off the unit circle. Every stabilizing controller has
         a counterpart there with gains no larger, so the bound holds for the real plant.
         """
         if self._factors.youla.complete:
-            return self._factors
+            return self._factors, 1.0
         plant = self._factors.youla.plant
         s = plant.system
         for rho in (1 - 3e-6, 1 - 1e-4):
             system = Realization(rho * s.A, rho * s.B, s.C, s.D)
             youla = normalized_youla(replace(plant, system=system))
             if youla.defect < 1e-3:
-                self._discount = rho
-                return Factors(youla)
+                return Factors(youla), rho
         return None
 
     def _own(self, G: Array) -> Array:
@@ -92,9 +90,9 @@ class Prover:
         off is a noticeable charge. ``endless`` is two samples that repeat for ever on top of it,
         and their product with every loop.
         """
-        factors, stack, G = self._complete, self._stack, self._own(G)
-        if factors is None:
+        if self._complete is None:
             return 0.0
+        (factors, rho), stack, G = self._complete, self._stack, self._own(G)
         inequality, reach = factors.for_all, float(stack.free.sum()) ** 0.5
         if isinstance(stack.goal, BudgetTerm):  # it bounds the samples of a loop, not its energy
             inequality = factors.for_all_by_samples
@@ -107,7 +105,7 @@ class Prover:
             if endless is not None:
                 length = projected.shape[2]
                 whole = np.tile(endless[0], length // 2 + 2)
-                whole[:, :, :length] += projected * self._discount ** np.arange(length)
+                whole[:, :, :length] += projected * rho ** np.arange(length)
                 projected, value = whole, value + endless[1]
             # The size that the slack multiplies is at most reach * objective, plus the limits'.
             share, spent = self._program.weights(projected)

@@ -142,7 +142,7 @@ class Run:
         """Work on the truncated problem for a while; True if it wants a far longer window."""
         track, record = self.track, self._record
         if self._relaxation is None or self._relaxation.length <= track.length:
-            self._relaxation = None
+            self._relaxation = None  # frees its arrays before the next are made
             self._relaxation = track.relaxation()
         relaxation = self._relaxation
         work = max(200, track.iterations // 2) * (track.size + 8000)
