@@ -16,7 +16,7 @@ import control as ct
 import numpy as np
 
 import robustl1 as rl
-from robustl1.designs.hard_soft.soft import SoftCost, SoftPlant
+from robustl1.engines.randomized.soft import SoftCost, SoftPlant
 from robustl1.systems.blocks import check_blocks
 from robustl1.systems.convert import realize
 from robustl1.systems.plant import check_plant

@@ -20,7 +20,7 @@ from robustl1.systems.youla import Youla, normalized_youla
 def engine(youla: Youla, length: int) -> Splitting:
     rows = youla.plant.nz
     program = RowProgram(PeakGauge(), np.ones(rows), np.ones(rows, dtype=bool))
-    splitting = Splitting(program, Window(youla, length, length // 2, youla.energy, np.float32))
+    splitting = Splitting(program, Window(youla, length, length // 2, youla.h2_norm, np.float32))
     splitting.run(20)
     return splitting
 

@@ -19,7 +19,7 @@ import numpy as np
 from collection import build, read
 
 import robustl1 as rl
-from robustl1.solvers.certificate import Factors
+from robustl1.certificates.duality import Factors
 from robustl1.systems.plant import check_plant
 from robustl1.systems.youla import normalized_youla
 

@@ -9,8 +9,8 @@ import math
 import numpy as np
 
 from robustl1.analysis.l1 import peak_gain
+from robustl1.systems.batch import Batch
 from robustl1.systems.realization import Array, flush
-from robustl1.systems.stack import Stack
 
 # A segment has 2^(2 _HALF) samples: the product of 2^_HALF rows and as many columns.
 _HALF = 4
@@ -24,7 +24,7 @@ def _size(M: Array) -> Array:
     return np.sqrt(np.einsum("kij,kij->k", M, M))
 
 
-def energies(systems: Stack, discrete: bool) -> Array:
+def energies(systems: Batch, discrete: bool) -> Array:
     """The squared H2 norms, from Gramians summed by repeated squaring (Smith's method)."""
     A, B, C = systems.A, systems.B, systems.C
     direct = _size(systems.D) ** 2
@@ -99,7 +99,7 @@ def _areas(h: Array, signed: Array, width: Array, discrete: bool) -> Array:
     return areas.sum(axis=(2, 3))
 
 
-def l1_norms(systems: Stack, discrete: bool) -> Array:
+def l1_norms(systems: Batch, discrete: bool) -> Array:
     """The l1 norms, to about 1e-4.
 
     Each system gets its own time step, which grows as its fast modes die. One that is barely
@@ -133,7 +133,7 @@ def _phase(h: Array, signed: Array, width: Array, negligible: Array, discrete: b
     return np.sqrt((rough / level).max(axis=(1, 2)))
 
 
-def _integrate(systems: Stack, discrete: bool, sums: Array) -> Array:
+def _integrate(systems: Batch, discrete: bool, sums: Array) -> Array:
     """Add the areas to ``sums``, and say for which systems they are complete."""
     A, x, C = systems.A, systems.B, systems.C
     count, outputs, n = C.shape

@@ -6,8 +6,8 @@ A budget is one coefficient of the program, so the last basis is a few pivots fr
 import numpy as np
 import scipy.sparse
 
-from robustl1.solvers.toeplitz import whitening
 from robustl1.systems.realization import Array
+from robustl1.systems.toeplitz import whitening
 
 # The program comes scaled. From a warm basis, the primal simplex method takes half the time.
 _SETTINGS: dict[str, bool | int | float | str] = {

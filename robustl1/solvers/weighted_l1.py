@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
+from robustl1.certificates.duality import Factors
 from robustl1.runtime import options
 from robustl1.runtime.search import Search
-from robustl1.solvers.certificate import Factors
-from robustl1.solvers.toeplitz import channel_kernels, within_bound
 from robustl1.solvers.warm_program import WarmProgram
 from robustl1.systems.realization import Array
+from robustl1.systems.toeplitz import channel_kernels, within_bound
 
 # Covers the rounding errors of an inner product, so that a bound errs downward.
 _ROUNDING = 1e-11

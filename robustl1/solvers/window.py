@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from robustl1.solvers.convolution import multiply
+from robustl1.systems.convolution import multiply
 from robustl1.systems.realization import Array, Realization, markov_parameters
 from robustl1.systems.youla import Youla
 

@@ -8,8 +8,8 @@ Calafiore and Dabbene in its general form. At ``gamma = inf``, ``Q = 0`` is the 
 
 import numpy as np
 
-from robustl1.systems.game import Saddle, coupling, fed_back, game_value, saddle, sides
 from robustl1.systems.realization import Realization
+from robustl1.systems.riccati_game import Saddle, coupling, fed_back, game_value, saddle, sides
 
 # Every controller is verified afterwards, so a rough solution is worth trying.
 _ACCURACY = 1e-4

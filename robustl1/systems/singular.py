@@ -10,9 +10,9 @@ import numpy as np
 import scipy.linalg as sla
 
 from robustl1.systems.bilinear import bilinear, typical_point
-from robustl1.systems.game import fed_back, sides
 from robustl1.systems.modes import reachable_basis
 from robustl1.systems.realization import Array, Realization
+from robustl1.systems.riccati_game import fed_back, sides
 
 _RANK = 1e-12
 

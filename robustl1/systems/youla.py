@@ -25,7 +25,7 @@ from robustl1.systems.riccati import Feedback
 class Youla:
     """A parameterization of the stabilizing controllers of a discrete plant by a stable ``Q``.
 
-    If `complete`, ``U`` is inner and ``V`` co-inner to within `defect`, and every achievable
+    If `is_inner`, ``U`` is inner and ``V`` co-inner to within `defect`, and every achievable
     loop is ``H + U Q V``. ``Q`` then leaves out redundant controls and sensors, so it can be
     smaller than the controller, or empty.
     """
@@ -39,7 +39,7 @@ class Youla:
     defect: float = math.inf
 
     @property
-    def complete(self) -> bool:
+    def is_inner(self) -> bool:
         """Whether a bound for all controllers can be proved with these factors."""
         return self.defect < 1
 
@@ -74,7 +74,7 @@ class Youla:
         return Realization(AH, B, C, D11 + D12 @ from_w)
 
     @cached_property
-    def energy(self) -> float:
+    def h2_norm(self) -> float:
         """The H2 norm of ``H``."""
         H = self.H
         return float(np.linalg.norm(np.vstack([H.D, riccati.gramian_root(H.A, H.C) @ H.B])))
@@ -179,7 +179,7 @@ def normalized_youla(plant: Plant, regularization: float = 1e-2) -> Youla:
 
     Zeros on the unit circle rule that out. The side that has them then pays for its distance
     from `plain_youla` with the relative weight ``regularization``, its factor is only a
-    contraction, and the result is not `Youla.complete`.
+    contraction, and the result is not `Youla.is_inner`.
     """
     conditioned = _conditioned(plant)
     plain: Youla | None = None

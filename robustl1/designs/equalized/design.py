@@ -11,10 +11,10 @@ from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
-from robustl1.designs.equalized.polytope import Polytope, check_vertices
 from robustl1.designs.equalized.result import EqualizedResult, solve_order, try_order
 from robustl1.designs.equalized.sweep import OrderSweep
 from robustl1.designs.l1 import L1Design
+from robustl1.engines.equalized.polytope import Polytope, check_vertices
 from robustl1.errors import OptionError, RobustL1Warning, SolverError
 from robustl1.runtime import options
 from robustl1.runtime.parallel import check_jobs, parallel_map

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from robustl1.analysis.l1 import peak_gain
-from robustl1.designs.equalized.polytope import Polytope
-from robustl1.designs.equalized.synthesis import Synthesis, lowest_order
 from robustl1.designs.reduction import ReducibleResult
+from robustl1.engines.equalized.polytope import Polytope
+from robustl1.engines.equalized.synthesis import Synthesis, lowest_order
 from robustl1.errors import InfeasibleError, SolverError
 from robustl1.results import Info, loop_fields, search_fields
 from robustl1.runtime import options

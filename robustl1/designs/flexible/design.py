@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from robustl1.analysis.probability import Event, failure_probability
-from robustl1.designs.conic.route import check_program_options
 from robustl1.designs.flexible.result import FlexibleResult
 from robustl1.designs.flexible.selection import smallest_budget
 from robustl1.designs.flexible.statement import Statement, check_budget
 from robustl1.designs.flexible.sweep import sweep
 from robustl1.designs.flexible.tradeoff import Tradeoff
+from robustl1.engines.finite.route import check_program_options
 from robustl1.errors import OptionError
 from robustl1.runtime import options
 from robustl1.runtime.parallel import Seed, check_jobs, generator

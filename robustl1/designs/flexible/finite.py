@@ -7,18 +7,18 @@ import numpy as np
 
 from robustl1.analysis.budget import largest_sums
 from robustl1.analysis.l1 import ROUND_UP, channel_norms, settled_response
-from robustl1.designs.conic.family import Family
-from robustl1.designs.conic.fixed import absolute_floor
-from robustl1.designs.conic.outcome import ConicOutcome
-from robustl1.designs.conic.refine import Design
 from robustl1.designs.flexible.result import FlexibleResult
 from robustl1.designs.flexible.statement import Statement
+from robustl1.engines.finite.fixed import absolute_floor
+from robustl1.engines.finite.loops import Family
+from robustl1.engines.finite.outcome import ConicOutcome
+from robustl1.engines.finite.refine import Design
 from robustl1.runtime import options
 from robustl1.runtime.search import Search
 from robustl1.solvers.budget_program import BudgetProgram
-from robustl1.solvers.convolution import convolve
-from robustl1.solvers.toeplitz import product_matrix
+from robustl1.systems.convolution import convolve
 from robustl1.systems.realization import Array, Realization
+from robustl1.systems.toeplitz import product_matrix
 from robustl1.systems.youla import plain_youla
 
 # How far HiGHS may overstate an optimum, and how much a tail may add to a measured gain.

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from robustl1.designs.conic.outcome import ConicOutcome
-from robustl1.designs.conic.route import ProgramOptions
 from robustl1.designs.flexible.result import FlexibleResult, budget_fields
-from robustl1.designs.routing import solve_problem
-from robustl1.designs.splitting.track import WarmStart
+from robustl1.engines.finite.outcome import ConicOutcome
+from robustl1.engines.finite.route import ProgramOptions
+from robustl1.engines.routing import solve_problem
+from robustl1.engines.splitting.iteration import WarmStart
 from robustl1.errors import OptionError
 from robustl1.results import Info
 from robustl1.runtime.arrays import real_values

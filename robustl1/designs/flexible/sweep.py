@@ -12,7 +12,7 @@ from robustl1.designs.flexible.finite import FinitePoint, FiniteSweep, is_plain_
 from robustl1.designs.flexible.result import FlexibleResult, describe_budget
 from robustl1.designs.flexible.statement import Statement
 from robustl1.designs.flexible.tradeoff import Point, Tradeoff
-from robustl1.designs.splitting.track import WarmStart
+from robustl1.engines.splitting.iteration import WarmStart
 from robustl1.errors import RobustL1Warning, SolverError
 from robustl1.results import loop_fields
 from robustl1.runtime.parallel import parallel_map

@@ -14,26 +14,26 @@ import numpy as np
 from scipy.special import stdtrit
 
 from robustl1.analysis.frequency import frequency_peak
-from robustl1.designs.hard_soft.iteration import fit_scalings
 from robustl1.designs.hard_soft.result import HardSoftResult
-from robustl1.designs.hard_soft.sampling import Parameters
-from robustl1.designs.hard_soft.scalings import Scalings, check_scalings, scaled_plant
-from robustl1.designs.hard_soft.search import SoftSearch, fresh_costs
-from robustl1.designs.hard_soft.soft import BATCHED, COSTS, Cost, SoftCost, SoftPlant
-from robustl1.designs.hinf.family import family, member
+from robustl1.designs.hinf.parameterization import family, member
+from robustl1.engines.randomized.dk_iteration import fit_scalings
+from robustl1.engines.randomized.dynamic_scalings import Scalings, check_scalings, scaled_plant
+from robustl1.engines.randomized.parameters import Parameters
+from robustl1.engines.randomized.search import SoftSearch, fresh_costs
+from robustl1.engines.randomized.soft import BATCHED, COSTS, Cost, SoftCost, SoftPlant
 from robustl1.errors import InfeasibleError, OptionError, PlantError, SolverError
 from robustl1.results import Info, loop_fields, search_fields
 from robustl1.runtime import options
 from robustl1.runtime.parallel import Seed, check_jobs, generator
 from robustl1.runtime.search import Search
 from robustl1.systems.ball import Ball
+from robustl1.systems.batch import Batch
 from robustl1.systems.bilinear import bilinear
 from robustl1.systems.blocks import Block, check_blocks
 from robustl1.systems.convert import to_statespace
 from robustl1.systems.generalized import Partition
 from robustl1.systems.plant import Plant, check_plant
 from robustl1.systems.realization import Array, Realization
-from robustl1.systems.stack import Stack
 
 _MOST_ORDER = 50
 
@@ -258,7 +258,7 @@ class HardSoftRandomized:
         """The set of Q to search."""
         plant = self._plant
         shape = plant.ncon, plant.nmeas
-        zero = Stack.static(np.zeros((1, *shape)))
+        zero = Batch.static(np.zeros((1, *shape)))
         if radius is None:
             (loop,) = cost.loops(0 * parameters[:1]).lft(zero)
             loop = bilinear(loop, to_discrete=False, rate=2 / plant.dt) if plant.dt else loop
@@ -272,7 +272,7 @@ class HardSoftRandomized:
                 f"The soft loop has feedthrough, so in continuous time cost={self._cost!r} is "
                 'infinite. Make the soft channel strictly proper, or use cost="l1" or "hinf".'
             )
-        direct = Stack.static(replace(ball, order=0).draw(np.random.default_rng(0)).D[None])
+        direct = Batch.static(replace(ball, order=0).draw(np.random.default_rng(0)).D[None])
         return replace(ball, strictly_proper=bool(loops.lft(direct).D.any()))
 
     def _verified(

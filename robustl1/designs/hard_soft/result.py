@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 import control as ct
 import numpy as np
 
-from robustl1.designs.hard_soft.sampling import Guarantee
-from robustl1.designs.hard_soft.scalings import Scalings
-from robustl1.designs.hard_soft.soft import SoftPlant
+from robustl1.engines.randomized.dynamic_scalings import Scalings
+from robustl1.engines.randomized.parameters import Guarantee
+from robustl1.engines.randomized.soft import SoftPlant
 from robustl1.errors import OptionError, PlantError
 from robustl1.plots.bundles import bundle_plot
 from robustl1.results import Plotter, Result

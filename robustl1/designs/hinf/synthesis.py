@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from robustl1.designs.hinf.problem import RiccatiProblem
-from robustl1.designs.hinf.search import H2Synthesis, HinfSynthesis
+from robustl1.engines.riccati.problem import RiccatiProblem
+from robustl1.engines.riccati.search import H2Synthesis, HinfSynthesis
 from robustl1.errors import InfeasibleError, RobustL1Warning
 from robustl1.results import Info, Plotter, Result, loop_fields, search_fields
 from robustl1.runtime import options

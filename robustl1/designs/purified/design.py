@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from robustl1.designs.conic.family import Family
-from robustl1.designs.conic.fixed import solve_fixed
-from robustl1.designs.conic.model import Layout
-from robustl1.designs.conic.outcome import ConicOutcome
 from robustl1.designs.purified.result import PurifiedResult
+from robustl1.engines.finite.fixed import solve_fixed
+from robustl1.engines.finite.loops import Family
+from robustl1.engines.finite.model import Layout
+from robustl1.engines.finite.outcome import ConicOutcome
 from robustl1.errors import OptionError, PlantError
 from robustl1.results import Info
 from robustl1.runtime import options

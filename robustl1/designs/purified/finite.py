@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from robustl1.analysis.l1 import ROUND_UP
-from robustl1.designs.conic.program import SOLVER_ERROR, drop_refuted_bound, solve_checked
 from robustl1.designs.purified.affine import AffineLaw, check_steps
 from robustl1.designs.purified.finite_result import FiniteHorizonResult
 from robustl1.designs.purified.tubes import TubeModel, Uncertainty
+from robustl1.engines.finite.program import SOLVER_ERROR, drop_refuted_bound, solve_checked
 from robustl1.errors import InfeasibleError, OptionError, PlantError, SolverError
 from robustl1.results import Info, search_fields
 from robustl1.runtime.arrays import real_values

@@ -6,8 +6,6 @@ from typing import Any, Self
 import numpy as np
 
 from robustl1.analysis.l1 import peak_gain
-from robustl1.designs.reduction.guide import Guide
-from robustl1.designs.reduction.search import Reducer
 from robustl1.errors import InfeasibleError, OptionError
 from robustl1.results import Result, loop_fields
 from robustl1.runtime import options
@@ -15,6 +13,8 @@ from robustl1.runtime.search import Progress, Search, relative_gap
 from robustl1.systems.convert import realize
 from robustl1.systems.plant import Plant, check_plant
 from robustl1.systems.realization import Realization
+from robustl1.tuning.reduction import Reducer
+from robustl1.tuning.smoothing import SmoothedObjective
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -93,9 +93,9 @@ class ReducibleResult(Result):
         """The fields that a subclass adds, for another controller."""
         return {}
 
-    def _guide(self) -> Guide:
+    def _guide(self) -> SmoothedObjective:
         """The smooth stand-in for `_measure` that tuning follows."""
-        return Guide()
+        return SmoothedObjective()
 
     def _reduce(self, search: Search, order: int | None, target: float) -> Self:
         """Reduce to ``order`` or, without one, as far as ``gamma <= target`` allows."""

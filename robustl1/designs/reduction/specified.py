@@ -5,21 +5,21 @@ from dataclasses import dataclass
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from robustl1.designs.reduction.costs import term_cost
-from robustl1.designs.reduction.guide import Guide, Restriction
 from robustl1.designs.reduction.result import ReducibleResult
 from robustl1.specifications.problem import Measurement, Problem
 from robustl1.specifications.table import SpecifiedResult
 from robustl1.systems.plant import Plant
 from robustl1.systems.realization import Realization
+from robustl1.tuning.costs import term_cost
+from robustl1.tuning.smoothing import Restriction, SmoothedObjective
 
 # A slow loop takes seconds to measure, so the table reuses what accepted it.
 _MEASURED: WeakKeyDictionary[Realization, Measurement] = WeakKeyDictionary()
 
 
-def specification_guide(problem: Problem) -> Guide:
+def specification_guide(problem: Problem) -> SmoothedObjective:
     """The smooth stand-in for an objective and its limits."""
-    return Guide(
+    return SmoothedObjective(
         tuple(term_cost(*part) for part in problem.objective),
         tuple(
             Restriction(tuple(term_cost(*part) for part in c.terms), c.bound + c.slack, c.scale)
@@ -42,5 +42,5 @@ class SpecifiedReducible(SpecifiedResult, ReducibleResult):
     def _rebuilt(self, plant: Plant, K: Realization, loop: Realization) -> dict[str, Any]:
         return {"specifications": (_MEASURED.get(loop) or self._problem.measure(loop)).table()}
 
-    def _guide(self) -> Guide:
+    def _guide(self) -> SmoothedObjective:
         return specification_guide(self._problem)

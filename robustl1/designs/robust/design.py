@@ -7,13 +7,13 @@ import numpy as np
 
 from robustl1.analysis import perron
 from robustl1.analysis.perron import Layout
-from robustl1.designs.conic.route import check_program_options
-from robustl1.designs.robust.mccormick import BoxSearch, Relaxation
-from robustl1.designs.robust.model import RobustProblem
-from robustl1.designs.robust.objective import Objective
 from robustl1.designs.robust.result import RobustInfo, RobustResult, analysis_fields
-from robustl1.designs.robust.run import Method, Run, Settings
-from robustl1.designs.robust.synthesis import decide_stability, lower_order, synthesize
+from robustl1.engines.finite.route import check_program_options
+from robustl1.engines.scalings.mccormick import BoxSearch, Relaxation
+from robustl1.engines.scalings.model import RobustProblem
+from robustl1.engines.scalings.objective import Objective
+from robustl1.engines.scalings.run import Method, Run, Settings
+from robustl1.engines.scalings.synthesis import decide_stability, lower_order, synthesize
 from robustl1.errors import OptionError, SolverError
 from robustl1.plots.regions import Region
 from robustl1.results import loop_fields

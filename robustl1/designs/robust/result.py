@@ -15,9 +15,8 @@ from robustl1.analysis.robustness import (
     loop_norms,
 )
 from robustl1.designs.reduction import ReducibleResult
-from robustl1.designs.reduction.guide import Guide, PeakCost
-from robustl1.designs.robust.mccormick import Relaxation
-from robustl1.designs.robust.objective import Objective
+from robustl1.engines.scalings.mccormick import Relaxation
+from robustl1.engines.scalings.objective import Objective
 from robustl1.errors import OptionError
 from robustl1.plots.regions import Region, regions_plot
 from robustl1.results import Info, Plotter
@@ -27,6 +26,7 @@ from robustl1.systems.blocks import Structure
 from robustl1.systems.generalized import PackedSystem
 from robustl1.systems.plant import Plant
 from robustl1.systems.realization import Array, Realization
+from robustl1.tuning.smoothing import PeakCost, SmoothedObjective
 
 Verdict = Literal["met", "impossible", "undecided"]
 
@@ -185,12 +185,12 @@ class RobustResult(ReducibleResult):
     def _rebuilt(self, plant: Plant, K: Realization, loop: Realization) -> dict[str, Any]:
         return {**analysis_fields(plant, loop, self._structure, loop_norms(loop)), "_regions": ()}
 
-    def _guide(self) -> Guide:
+    def _guide(self) -> SmoothedObjective:
         objective = Objective(Layout.of(self._structure), self._gain)
         layout, d = objective.layout, self._weights(objective, 1e-3)
         gamma = min(max(self.gamma, 1e-100), 1e100)
         rows = gamma / (objective.levels(gamma) * d[layout.z])
-        return Guide(objective=(PeakCost(np.outer(rows, d[layout.w])),))
+        return SmoothedObjective(objective=(PeakCost(np.outer(rows, d[layout.w])),))
 
 
 def analysis_fields(

@@ -1,0 +1,1 @@
+"""From a dual solution to a proved lower bound."""

@@ -1,0 +1,110 @@
+"""From any dual sequence to a lower bound, without trusting the solver that produced it.
+
+For a finite sequence ``G`` and any loop ``T = H + U Q V``,
+
+    <G, T> = <G, H> + <E, Q>,    E = the causal part of U~ G V~,
+
+and both ``<G, H>`` and ``E`` need only as many samples of ``H``, ``U`` and ``V`` as ``G`` has. So
+they are exact, whatever the tails do. A gain of ``T`` bounds the left side by weak duality, for
+example ``<G, T> <= |T|_1 sum_i max_jk |G_ij(k)|``. What is left of ``E`` is charged to the bound.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from robustl1.analysis.l1 import peak_gain
+from robustl1.systems.convolution import convolve, correlate
+from robustl1.systems.realization import Array
+from robustl1.systems.youla import Youla
+
+# Covers the rounding errors of an inner product, so that a bound errs downward.
+_ROUNDING = 1e-10
+
+
+class Inequality(NamedTuple):
+    """``<G, T> >= value - slack * size``, where the method that returns it names the size."""
+
+    value: float
+    slack: float
+
+
+class Factors:
+    """The impulse responses of a parameterization, and exact products with them."""
+
+    def __init__(self, youla: Youla) -> None:
+        self.youla = youla
+        self._responses: list[Array] = []
+
+    def responses(self, length: int) -> tuple[Array, Array, Array]:
+        """The first samples of ``H``, ``U`` and ``V``."""
+        if not self._responses or self._responses[0].shape[2] < length:
+            self._responses = []
+            youla = self.youla
+            self._responses = [part.impulse(length) for part in (youla.H, youla.U, youla.V)]
+        H, U, V = (response[:, :, :length] for response in self._responses)
+        return H, U, V
+
+    def change(self, Q: Array, length: int) -> Array:
+        """The first samples of ``U Q V``, for the taps ``Q``."""
+        _, U, V = self.responses(length)
+        return convolve(convolve(U, Q, length), V, length)
+
+    def loop(self, Q: Array, length: int) -> Array:
+        """The first samples of ``H + U Q V``."""
+        return self.responses(length)[0] + self.change(Q, length)
+
+    def residual(self, G: Array) -> Array:
+        """``E``, the causal part of ``U~ G V~``. It is no longer than ``G``."""
+        _, U, V = self.responses(G.shape[2])
+        flipped = correlate(V.transpose(1, 0, 2), G.transpose(1, 0, 2))
+        return correlate(U, flipped.transpose(1, 0, 2))
+
+    def project(self, G: Array, length: int) -> Array:
+        """The first samples of ``G - U E V``, the nearest sequence with ``E = 0``.
+
+        That holds for complete factors. ``length`` should let ``U`` and ``V`` die out after the
+        end of ``G``; otherwise the inequalities below are weak, but they stay true.
+        """
+        projected = -self.change(self.residual(G), length)
+        projected[:, :, : G.shape[2]] += G[:, :, :length]
+        return projected
+
+    def for_all(self, G: Array) -> Inequality:
+        """``<G, T> >= value - slack * |T|_2`` for every stabilizing controller.
+
+        The factors must be complete: then ``|Q|_2 <= (|T|_2 + |H|_2) / (1 - defect)``. In turn
+        ``|T|_2`` is at most the 2-norm of the rows' l1 norms.
+        """
+        if not self.youla.is_inner:
+            raise ValueError("A bound for all controllers needs complete factors.")
+        slack = float(np.linalg.norm(self.residual(G))) / (1 - self.youla.defect)
+        return Inequality(self._inner(G) - slack * self.youla.h2_norm, slack)
+
+    def for_all_by_samples(self, G: Array) -> Inequality:
+        """``<G, T> >= value - slack * max |T_ij(k)|`` for every stabilizing controller.
+
+        This serves gains that do not bound ``|T|_2``. It needs a longer projection than
+        `for_all`, because it charges the sum of ``|E|``.
+        """
+        slack = float(np.abs(self.residual(G)).sum()) * self._sample_gain
+        return Inequality(self._inner(G) - slack * self.youla.h2_norm, slack)
+
+    @cached_property
+    def _sample_gain(self) -> float:
+        """A bound on the largest sample of ``Q`` over that of ``U Q V``."""
+        youla = self.youla
+        margin = 1 - youla.defect * max(youla.shape) ** 0.5
+        if not margin > 0:
+            raise ValueError("A bound for all controllers needs complete factors.")
+        return peak_gain(youla.U.T, tol=0.1) * peak_gain(youla.V, tol=0.1) / margin
+
+    def for_bounded(self, G: Array) -> Inequality:
+        """``<G, T> >= value - slack * |Q|_1``, with the ``Q`` of these factors, of any kind."""
+        slack = np.abs(self.residual(G)).max(axis=(1, 2), initial=0.0).sum()
+        return Inequality(self._inner(G), float(slack))
+
+    def _inner(self, G: Array) -> float:
+        products = G * self.responses(G.shape[2])[0]
+        return float(products.sum() - _ROUNDING * np.abs(products).sum())

@@ -1,0 +1,1 @@
+"""The searches. Each yields candidates and bounds to the driver."""

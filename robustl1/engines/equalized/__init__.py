@@ -1,0 +1,1 @@
+"""Linear programs in the polynomials of a controller."""

@@ -1,0 +1,1 @@
+"""The search for a low mean cost among H-infinity controllers."""

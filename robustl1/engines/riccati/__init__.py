@@ -1,0 +1,1 @@
+"""H-infinity and H2 controllers from Riccati equations."""

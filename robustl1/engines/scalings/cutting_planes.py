@@ -1,0 +1,102 @@
+"""One finite program, the designs that it has produced so far, and local searches among them."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from robustl1.engines.scalings.objective import Objective
+from robustl1.solvers.matrix_game import Game
+from robustl1.solvers.weighted_l1 import Optimum, WeightedL1
+from robustl1.systems.realization import Array
+
+_MOST_STEPS = 500
+
+
+class Design(NamedTuple):
+    """Taps of Q, their row norms over the program's horizon, and the objective of those."""
+
+    value: float
+    Q: Array
+    R: Array
+
+
+class CuttingPlaneModel:
+    """A weighted l1 program and its answers.
+
+    The norms are convex in Q, so a mixture of answers is at least as good as the mixture of
+    their norms. That makes a matrix game over the answers a model of the whole program.
+    """
+
+    def __init__(self, program: WeightedL1, objective: Objective, game: Game) -> None:
+        self.program, self.objective, self.game = program, objective, game
+        self.loop = loop = program.loop
+        self._taps: list[Array | None] = []
+        self._norms = np.empty((16, loop.shape[0], objective.layout.size))
+        zero = np.zeros(loop.q_shape)
+        self.admit(loop.norms(zero), zero)
+
+    @property
+    def norms(self) -> Array:
+        """The row norms of every member."""
+        return self._norms[: len(self._taps)]
+
+    def admit(self, norms: Array, taps: Array | None = None) -> None:
+        """Add a member by its channel norms. A design from elsewhere has no taps."""
+        if len(self._taps) == len(self._norms):
+            self._norms = np.concatenate([self._norms, self._norms])
+        self._norms[len(self._taps)] = self.objective.layout.row_norms(norms)
+        self._taps.append(taps)
+
+    def ask(self, weights: Array, loss: float = 0.0) -> Optimum:
+        """Solve the program for weights on the channels. The answer becomes the last member."""
+        optimum = self.program.solve(weights, loss)
+        self.admit(self.loop.norms(optimum.Q), optimum.Q)
+        return optimum
+
+    def design(self, Q: Array) -> Design:
+        """Evaluate taps."""
+        R = self.objective.layout.row_norms(self.loop.norms(Q))
+        return Design(self.objective(R), Q, R)
+
+    def mixture(self, members: Array, shares: Array) -> Design:
+        """Evaluate a convex combination of members; by their norms alone if one has no taps."""
+        taps, shares = [self._taps[member] for member in members], shares / shares.sum()
+        if any(Q is None for Q in taps):
+            R = np.tensordot(shares, self.norms[members], 1)
+            return Design(self.objective(R), np.zeros(0), R)
+        return self.design(np.tensordot(shares, np.array(taps), 1))
+
+    def at_scalings(self, d: Array, t: float, tol: float) -> Design:
+        """Minimize the l1 norm of the loop scaled by ``d`` and ``levels(t)``, to within ``tol``."""
+        layout = self.objective.layout
+        rows = 1 / (self.objective.levels(t) * d[layout.z])
+        p, bound = np.full(len(rows), 1 / len(rows)), 0.0
+        for _ in range(_MOST_STEPS):
+            payoffs = self.norms @ d * rows
+            unit = payoffs.max(axis=1).min() or 1.0
+            value, p, members, shares = self.game.solve(payoffs / unit, p)
+            if bound < (1 - tol) * value * unit:
+                self.ask(np.outer(p * rows, d[layout.w]), tol * value * unit)
+                bound = max(bound, (p * rows) @ self.norms[-1] @ d)
+            if bound >= (1 - tol) * value * unit or value * unit < 1e-12:
+                break
+        return self.mixture(members, shares)
+
+    def descend(self, start: Design, tol: float) -> Design:
+        """Improve a design by Frank-Wolfe steps, until one gains less than the fraction ``tol``.
+
+        The gradient of a spectral radius is a matrix of weights, so each step is one program.
+        Unlike D-K iteration, this does not stop merely because all rows are equally bad.
+        """
+        best, previous = start, math.inf
+        while 1e-12 < best.value < (1 - tol) * previous:
+            previous, origin = best.value, best.Q
+            toward = self.ask(self.objective.slopes(best.R, best.value, tol)).Q
+            for step in 0.4 ** np.arange(5):
+                trial = self.design(origin + step * (toward - origin))
+                if trial.value < best.value:
+                    best = trial
+                elif best.value < previous:
+                    break
+        return best

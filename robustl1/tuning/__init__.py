@@ -1,0 +1,1 @@
+"""Local tuning of a controller of a fixed order."""
