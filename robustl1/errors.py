@@ -1,5 +1,8 @@
 """The exceptions and the warning of the toolbox."""
 
+import inspect
+import warnings
+
 
 class RobustL1Error(Exception):
     """Base of every error that robustl1 raises.
@@ -40,12 +43,24 @@ class OptionError(RobustL1Error, ValueError):
 class InfeasibleError(RobustL1Error, ValueError):
     """No controller of the requested kind meets the requested limits.
 
+    Attributes
+    ----------
+    args : tuple
+        The message.
+    proved : bool
+        Whether that is proved, as it always is for ``solve``. It is false where a local search,
+        such as ``reduce``, only failed to find one.
+
     Examples
     --------
     >>> import robustl1 as rl
-    >>> issubclass(rl.InfeasibleError, ValueError)
-    True
+    >>> issubclass(rl.InfeasibleError, ValueError), rl.InfeasibleError("none").proved
+    (True, True)
     """
+
+    def __init__(self, *args: object, proved: bool = True) -> None:
+        super().__init__(*args)
+        self.proved = proved
 
 
 class SolverError(RobustL1Error, RuntimeError):
@@ -69,3 +84,11 @@ class RobustL1Warning(UserWarning):
     >>> with warnings.catch_warnings():
     ...     warnings.simplefilter("ignore", rl.RobustL1Warning)
     """
+
+
+def warn(message: str) -> None:
+    """Give a `RobustL1Warning` that points at the first caller outside the toolbox."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(("robustl1.", "contextlib")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, RobustL1Warning, stacklevel=level)

@@ -3,19 +3,20 @@
 import html
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar
 
 import control as ct
 import numpy as np
 
+from robustl1.certificates.bound import BoundScope, relative_gap
 from robustl1.plots import loop as loop_plots
 from robustl1.runtime import options
-from robustl1.runtime.search import Progress, Search, Status, relative_gap
+from robustl1.runtime.search import Search
+from robustl1.search import Progress, Status
 from robustl1.systems.generalized import GeneralizedPlant, PackedSystem
 from robustl1.systems.plant import Plant
 from robustl1.systems.realization import Realization
 
-BoundScope = Literal["all", "q_bound", "order"]
 Plotter = Callable[[Any], ct.ControlPlot]
 
 
@@ -235,6 +236,6 @@ def loop_fields(plant: Plant, K: Realization) -> dict[str, Any]:
     """The systems of a `Result`, for a controller that `Plant.close` has accepted."""
     return {
         "controller": plant.controller_statespace(K),
-        "closed_loop": plant.loop_statespace(plant.system.lft(K)),
+        "closed_loop": plant.loop_statespace(plant.loop(K)),
         "plant": plant.generalized(),
     }

@@ -7,14 +7,18 @@ For a finite sequence ``G`` and any loop ``T = H + U Q V``,
 and both ``<G, H>`` and ``E`` need only as many samples of ``H``, ``U`` and ``V`` as ``G`` has. So
 they are exact, whatever the tails do. A gain of ``T`` bounds the left side by weak duality, for
 example ``<G, T> <= |T|_1 sum_i max_jk |G_ij(k)|``. What is left of ``E`` is charged to the bound.
+The duality is that of Dahleh and Pearson, "l1-optimal feedback controllers for MIMO discrete-time
+systems".
 """
 
+import math
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from robustl1.analysis.l1 import peak_gain
+from robustl1.certificates.steady import SteadyGains, steady_gains
 from robustl1.systems.convolution import convolve, correlate
 from robustl1.systems.realization import Array
 from robustl1.systems.youla import Youla
@@ -23,11 +27,27 @@ from robustl1.systems.youla import Youla
 _ROUNDING = 1e-10
 
 
+class Affine(NamedTuple):
+    """``slope * objective + offset``: a bound on something, for loops that keep the limits."""
+
+    slope: float = 0.0
+    offset: float = 0.0
+
+
 class Inequality(NamedTuple):
     """``<G, T> >= value - slack * size``, where the method that returns it names the size."""
 
     value: float
     slack: float
+
+    def bound(self, product: Affine, size: Affine) -> float:
+        """The least objective that this allows, given bounds on ``<G, T>`` and on the size.
+
+        Every lower bound from a dual sequence ends here. It is ``inf`` if no loop keeps the limits.
+        """
+        spare = self.value - product.offset - self.slack * size.offset
+        rate = product.slope + self.slack * size.slope
+        return 0.0 if not spare > 0 else spare / rate if rate else math.inf
 
 
 class Factors:
@@ -45,6 +65,11 @@ class Factors:
             self._responses = [part.impulse(length) for part in (youla.H, youla.U, youla.V)]
         H, U, V = (response[:, :, :length] for response in self._responses)
         return H, U, V
+
+    @cached_property
+    def steady(self) -> list[SteadyGains]:
+        """The gains of the factors at ``z = 1`` and ``z = -1``."""
+        return steady_gains(self.youla.H, self.youla.U, self.youla.V)
 
     def change(self, Q: Array, length: int) -> Array:
         """The first samples of ``U Q V``, for the taps ``Q``."""

@@ -9,7 +9,8 @@ from types import TracebackType
 from typing import Any, Literal, NamedTuple, Self
 
 from robustl1.errors import OptionError, RobustL1Warning
-from robustl1.runtime import options
+from robustl1.runtime import budget, options
+from robustl1.runtime.budget import OutOfTime
 
 Status = Literal["optimal", "time_limit", "stalled", "interrupted", "feasible"]
 
@@ -25,10 +26,6 @@ class Progress(NamedTuple):
     upper_bound: float
 
 
-class OutOfTime(Exception):
-    """Unwinds a search whose time is up. `Search` catches it, so users never see it."""
-
-
 def relative_gap(lower: float, upper: float, floor: float = 0.0) -> float:
     """Return ``1 - lower / upper``, or 0 once ``upper`` is within the absolute ``floor``."""
     return 0.0 if upper <= floor else max(0.0, 1.0 - lower / upper)
@@ -36,7 +33,9 @@ def relative_gap(lower: float, upper: float, floor: float = 0.0) -> float:
 
 def overdue() -> bool:
     """Whether a running search is clearly past its time limit."""
-    return any(search.elapsed > 1.05 * search.time_limit for search in _RUNNING.get())
+    return budget.overdue() or any(
+        search.elapsed > 1.05 * search.time_limit for search in _RUNNING.get()
+    )
 
 
 class Search:

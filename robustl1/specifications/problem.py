@@ -11,12 +11,17 @@ from typing import Any
 import numpy as np
 
 from robustl1.errors import OptionError
+from robustl1.search import Candidate, Score
 from robustl1.specifications.algebra import Constraint, Limit, Objective
 from robustl1.specifications.gains import PeakGain
 from robustl1.specifications.table import Specification, SpecificationTable
 from robustl1.specifications.terms import Loop, Signals, Term, Terms
 from robustl1.systems.plant import Plant
-from robustl1.systems.realization import Realization
+from robustl1.systems.realization import Array, Realization
+
+# A channel this far below its size without feedback counts as cancelled. A gain of 1e8 around the
+# loop leaves about as much from rounding alone.
+_NEGLIGIBLE = 1e-8
 
 #: The value of every term, on one loop or in one program.
 Values = Mapping[Term, float]
@@ -62,20 +67,62 @@ class Problem:
         if self.cols[-1] < nw:
             return plant
         s = plant.system
-        B, D = (np.hstack([M[:, :nw], new, M[:, nw:]]) for M, new in ((s.B, s.A), (s.D, s.C)))
+        pairs = (s.B, s.A / plant.units.states), (s.D, s.C / plant.units.states)
+        B, D = (np.hstack([M[:, :nw], new, M[:, nw:]]) for M, new in pairs)
         inputs = (*plant.w_names, *plant.states, *plant.inputs[nw:])
         return replace(plant, system=Realization(s.A, B, s.C, D), inputs=inputs)
 
     def verify(self, K: Realization, start: Sequence[Realization] = ()) -> Measurement | None:
         """Measure a controller that first follows ``start``; ``None`` unless it stabilizes."""
         loop = self.plant.close(K)
-        steps = [self.plant.system.lft(step) for step in start]
+        steps = [self.plant.loop(step) for step in start]
         return None if loop is None else self.measure(loop, steps)
 
     def measure(self, loop: Realization, start: Sequence[Realization] = ()) -> Measurement:
         """Measure every term over infinite time, on a stable loop from `Plant.close`."""
         whole = Loop(loop, tuple(start))
-        return Measurement(self, {term: term.measure(whole) for term in self.terms})
+        measurement = Measurement(self, {term: term.measure(whole) for term in self.terms})
+        return replace(measurement, floor=self._floor(loop, measurement.objective))
+
+    def score(self, candidate: Candidate) -> Score | None:
+        """The `Verifier` of this problem. An origin with a ``start`` makes a time-varying law."""
+        measurement = self.verify(candidate.controller, getattr(candidate.origin, "start", ()))
+        return measurement and measurement.score
+
+    @cached_property
+    def _open_sizes(self) -> list[tuple[float, Array]]:
+        """For each term of the objective: the size of its open loop, and of each channel."""
+        direct, through = self.exposed.channel_sizes
+        blocks = [np.ix_(term.rows, term.cols) for _, term in self.objective]
+        return [
+            (direct[block].max() or through[block].max(), np.maximum(direct, through)[block])
+            for block in blocks
+        ]
+
+    @property
+    def scale(self) -> float:
+        """The size that the objective has without feedback. No other channel counts."""
+        sizes = zip(self.objective, self._open_sizes, strict=True)
+        return float(sum(weight * size for (weight, _), (size, _) in sizes))
+
+    def _floor(self, loop: Realization, objective: float) -> float:
+        """The objective that counts as zero on a loop.
+
+        Every channel must be negligible against its own size, so that a large channel that is
+        cancelled does not hide a small one that is not.
+        """
+        pairs = list(zip(self.objective, (sizes for _, sizes in self._open_sizes), strict=True))
+        least = min(w * sizes[sizes > 0].min(initial=math.inf) for (w, _), sizes in pairs)
+        finest, coarsest = _NEGLIGIBLE * min(least, self.scale), _NEGLIGIBLE * self.scale
+        if not finest < objective <= coarsest:
+            return finest
+        first = loop.order + 1
+        for (_, term), sizes in pairs:
+            if max(term.cols) < self.plant.nw:
+                response = loop.select(list(term.rows), list(term.cols)).impulse(first)
+                if np.any((np.abs(response).max(axis=2) > _NEGLIGIBLE * sizes) & (sizes > 0)):
+                    return finest
+        return coarsest
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +131,13 @@ class Measurement:
 
     problem: Problem
     values: Values
+    #: An objective this small counts as zero.
+    floor: float = 0.0
+
+    @property
+    def score(self) -> Score:
+        """The same, for the incumbent."""
+        return Score(self.objective, self, self.feasible, self.floor)
 
     @property
     def objective(self) -> float:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import control as ct
@@ -21,6 +22,7 @@ from robustl1.systems.convert import (
 from robustl1.systems.generalized import GeneralizedPlant, Partition, partition
 from robustl1.systems.modes import minimal, unstabilizable_mode
 from robustl1.systems.realization import Array, Realization, krylov_rows
+from robustl1.systems.units import Units
 
 #: Size limits of a plant: its states, and the entries of its transfer matrix.
 MAX_STATES = 1000
@@ -29,7 +31,11 @@ MAX_CHANNELS = 40_000
 
 @dataclass(frozen=True, eq=False)
 class Plant:
-    """A checked generalized plant as arrays, in the user's state coordinates."""
+    """A checked generalized plant as arrays, with ``u``, ``y`` and the states scaled by ``units``.
+
+    Every controller below the public functions is in those units. Closed loops are not: they are
+    made from the user's own numbers.
+    """
 
     system: Realization
     nmeas: int
@@ -38,6 +44,7 @@ class Plant:
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
     states: tuple[str, ...]
+    units: Units
 
     @property
     def discrete(self) -> bool:
@@ -76,17 +83,30 @@ class Plant:
         """The map from ``u`` to ``y``."""
         return self.system.select(slice(self.nz, None), slice(self.nw, None))
 
-    @property
-    def scale(self) -> float:
-        """A size of the open loop from ``w`` to ``z``, against which a gain counts as zero.
+    @cached_property
+    def given(self) -> Realization:
+        """The system in the user's units."""
+        return self.units.inverse.plant(self.system)
 
-        If that loop is zero, it is the size that feedback of unit loop gain would give it.
-        """
+    def in_units(self, units: Units | None) -> Plant:
+        """The same plant in other units, such as those of another plant, or else the user's."""
+        units = units or Units.ones(self.system, self.nmeas, self.ncon)
+        return replace(self, system=units.plant(self.given), units=units)
+
+    @cached_property
+    def channel_sizes(self) -> tuple[Array, Array]:
+        """For each channel from ``w`` to ``z``: its size, and what feedback of gain 1 would add."""
         s, nz, nw = self.system, self.nz, self.nw
         rows, _ = krylov_rows(s.A / max(1.0, s.radius), s.C, s.order)
         sizes = np.abs(np.vstack([s.D, rows @ s.B])).reshape(-1, *s.shape).max(axis=0)
-        through = sizes[:nz, nw:].max() * sizes[nz:, :nw].max() / (sizes[nz:, nw:].max() or 1.0)
-        return float(sizes[:nz, :nw].max() or through)
+        through = np.outer(sizes[:nz, nw:].max(axis=1), sizes[nz:, :nw].max(axis=0))
+        return sizes[:nz, :nw], through / (sizes[nz:, nw:].max() or 1.0)
+
+    @property
+    def scale(self) -> float:
+        """A size of the open loop or, if that is zero, of what feedback would make of it."""
+        direct, through = self.channel_sizes
+        return float(direct.max() or through.max())
 
     def restricted(self, rows: list[int], cols: list[int]) -> Plant:
         """The plant with only some errors and disturbances."""
@@ -99,6 +119,10 @@ class Plant:
             outputs=tuple(self.outputs[i] for i in rows),
         )
 
+    def loop(self, K: Realization) -> Realization:
+        """The user's plant with the user's version of ``u = K y``. Nothing is checked."""
+        return self.given.lft(self.units.inverse.controller(K))
+
     def close(self, K: Realization) -> Realization | None:
         """The loop with ``u = K y``, or ``None`` unless it is well posed and internally stable.
 
@@ -106,7 +130,7 @@ class Plant:
         """
         try:
             with np.errstate(all="ignore"):
-                loop = self.system.lft(K)
+                loop = self.loop(K)
                 usable = loop.is_stable(self.discrete) and not self._erratic(loop)
             return loop if usable else None
         except np.linalg.LinAlgError:
@@ -117,7 +141,8 @@ class Plant:
         return error != 0 and not error <= 1e-3 * size + 1e-7 * self.scale
 
     def controller_statespace(self, K: Realization) -> ct.StateSpace:
-        """A controller with the plant's time base and signal names."""
+        """A controller in the user's units, with the plant's time base and signal names."""
+        K = self.units.inverse.controller(K)
         return to_statespace(K, self.dt, self.outputs[self.nz :], self.inputs[self.nw :])
 
     def loop_statespace(self, loop: Realization) -> ct.StateSpace:
@@ -126,7 +151,7 @@ class Plant:
 
     def generalized(self) -> GeneralizedPlant:
         """The plant as users see it."""
-        system = to_statespace(self.system, self.dt, self.inputs, self.outputs, self.states)
+        system = to_statespace(self.given, self.dt, self.inputs, self.outputs, self.states)
         return GeneralizedPlant(system, self.nmeas, self.ncon)
 
 
@@ -140,7 +165,7 @@ def check_plant(
     check_modes: bool = True,
     name: str = "P",
 ) -> Plant:
-    """Check, partition and, with ``dt``, sample a user's plant.
+    """Check, partition, scale and, with ``dt``, sample a user's plant.
 
     ``check_modes=False`` skips the test that the plant can be stabilized.
     """
@@ -166,7 +191,9 @@ def check_plant(
             "Pass dt=<sample time> to sample it by zero-order hold."
         )
     states = P.state_labels if isinstance(P, ct.StateSpace) else signal_names("x", system.order)
-    plant = Plant(system, ny, nu, time_base, tuple(inputs), tuple(outputs), tuple(states))
+    units = Units.of(system, ny, nu, bool(time_base))
+    names = tuple(inputs), tuple(outputs), tuple(states)
+    plant = Plant(units.plant(system), ny, nu, time_base, *names, units)
     if check_modes:
         _require_stabilizable(plant, name)
     return plant

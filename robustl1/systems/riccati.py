@@ -19,6 +19,8 @@ from robustl1.systems.realization import Array, Realization
 
 #: A zero this close to the unit circle counts as on it.
 CIRCLE = 1e-6
+#: Points just outside the unit circle, over all frequencies, that meet no usual pole or zero.
+PROBE_POINTS = 1.0123 * np.exp(1j * np.array([0.05, 0.21, 0.6, 1.3, 2.2]))
 # An input direction this much weaker than the others counts as having no effect.
 _NO_EFFECT = 1e-10
 
@@ -143,9 +145,9 @@ def input_effects(system: Realization, least: float = 1e-7) -> tuple[Array, int]
 
     No gain is put below ``least`` times what the input would do without any cancellation.
     """
-    points = 1.0123 * np.exp(1j * np.array([0.05, 0.21, 0.6, 1.3, 2.2]))
     n, inputs = system.B.shape
-    states = Realization(system.A, system.B, np.eye(n), np.zeros((n, inputs))).evaluate(points)
+    into_states = Realization(system.A, system.B, np.eye(n), np.zeros((n, inputs)))
+    states = into_states.evaluate(PROBE_POINTS)
     response = system.C @ states + system.D
     # What rounding alone could leave of an entry that should be zero
     noise = np.linalg.norm(system.C, axis=1)[:, None] * np.linalg.norm(states, axis=1)[:, None]

@@ -1,7 +1,9 @@
 """The Youla parameterization: every stabilizing controller, and its loop ``T = H + U Q V``.
 
 All versions are the observer-based controller ``u = F x_hat + (Q0 + Ru Q Ry)(y - y_hat)``. They
-differ in the gains, and so in what ``Q`` means.
+differ in the gains, and so in what ``Q`` means. See Youla, Jabr and Bongiorno, "Modern Wiener-Hopf
+design of optimal controllers, Part II", and for this form Zhou, Doyle and Glover, "Robust and
+Optimal Control".
 """
 
 from __future__ import annotations
@@ -19,6 +21,9 @@ from robustl1.systems.feedthrough import with_feedthrough
 from robustl1.systems.plant import Plant
 from robustl1.systems.realization import Array, Realization
 from robustl1.systems.riccati import Feedback
+
+# The least distance from an algebraic loop without a solution. It limits a gain to its inverse.
+_ALGEBRAIC = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,15 +84,16 @@ class Youla:
         H = self.H
         return float(np.linalg.norm(np.vstack([H.D, riccati.gramian_root(H.A, H.C) @ H.B])))
 
-    def controller(self, Q: Realization | None = None, *, shrink: float = 0.0) -> Realization:
+    def controller(self, Q: Realization | None = None) -> Realization:
         """The controller of ``Q``, by default the central one.
 
-        With ``D22`` non-zero, a ``Q`` can ask for infinite gain, which raises `LinAlgError`.
-        A small ``shrink`` of the direct term then gives a nearby controller that exists.
+        With ``D22`` non-zero, a ``Q`` can ask for infinite gain. It then gets one close to that.
         """
         A, _, B2, _, C2, _, _, _, D22 = self.plant.matrices
         Q = Realization.static(np.zeros(self.shape)) if Q is None else Q
-        direct = (self.Q0 + self.Ru @ Q.D @ self.Ry) * (1 - shrink)
+        direct = self.Q0 + self.Ru @ Q.D @ self.Ry
+        if D22.any() and np.abs(1 + np.linalg.eigvals(direct @ D22)).min() < _ALGEBRAIC:
+            direct = direct * (1 - _ALGEBRAIC)
         # For D22 = 0, with the states [x_hat, x_Q]
         n = len(A)
         C = np.hstack([self.F - direct @ C2, self.Ru @ Q.C])
@@ -127,14 +133,6 @@ class Youla:
         return loop.select(slice(self.plant.nz, None), slice(self.plant.nw, None))
 
 
-def _conditioned(plant: Plant) -> Plant:
-    """The plant in well-scaled states, whatever the units of its signals."""
-    system = plant.system
-    rows, cols = np.abs(system.C).max(axis=1, initial=0), np.abs(system.B).max(axis=0, initial=0)
-    unit = system.scaled(1 / np.where(rows, rows, 1), 1 / np.where(cols, cols, 1))
-    return replace(plant, system=system.rescaled_states(unit.state_scales()))
-
-
 def _sides(plant: Plant) -> tuple[Realization, Realization]:
     """The control problem, and the estimation problem transposed into one."""
     A, B1, B2, C1, C2, _, D12, D21, _ = plant.matrices
@@ -158,17 +156,21 @@ def _safe_feedback(side: Realization, sensors: Array) -> Feedback:
         ) from None
 
 
+def unit_gains(plant: Plant) -> tuple[Array, Array]:
+    """The ``Ru`` and ``Ry`` with which ``Q`` is in the user's units of ``u`` and ``y``."""
+    return np.diag(1 / plant.units.controls), np.diag(plant.units.sensors)
+
+
 def plain_youla(plant: Plant) -> Youla:
     """The parameterization that ``taps`` and ``q_bound`` refer to.
 
     For a stable plant, ``Q = K (I - P22 K)^-1``. An unstable one is first closed with a
     moderate LQG controller, and ``Q`` is scaled so that ``U`` and ``V`` have gains below 1.
     """
-    plant = _conditioned(plant)
     n, ny, nu = plant.system.order, plant.nmeas, plant.ncon
     Q0 = np.zeros((nu, ny))
     if plant.system.radius < 1 - 1e-9:
-        return Youla(plant, np.zeros((nu, n)), np.zeros((n, ny)), Q0, np.eye(nu), np.eye(ny))
+        return Youla(plant, np.zeros((nu, n)), np.zeros((n, ny)), Q0, *unit_gains(plant))
     control, estimation = _sides(plant)
     left, right = _safe_feedback(control, estimation.B.T), _safe_feedback(estimation, control.B.T)
     return Youla(plant, left.F, right.F.T, Q0, left.R, right.R.T)
@@ -181,10 +183,9 @@ def normalized_youla(plant: Plant, regularization: float = 1e-2) -> Youla:
     from `plain_youla` with the relative weight ``regularization``, its factor is only a
     contraction, and the result is not `Youla.is_inner`.
     """
-    conditioned = _conditioned(plant)
     plain: Youla | None = None
     found = []
-    for index, side in enumerate(_sides(conditioned)):
+    for index, side in enumerate(_sides(plant)):
         feedback = riccati.regular_feedback(side)
         if feedback is None:
             plain = plain or plain_youla(plant)
@@ -195,11 +196,11 @@ def normalized_youla(plant: Plant, regularization: float = 1e-2) -> Youla:
                 feedback = riccati.regularized_feedback(side, F0, weights)
         found.append(feedback)
     left, right = found
-    A, B1, B2, C1, C2, D11, D12, D21, _ = conditioned.matrices
+    A, B1, B2, C1, C2, D11, D12, D21, _ = plant.matrices
     Ru, Ry, X, Y = left.R, right.R.T, left.root, right.root.T
     # The direct term of U~ H V~, which the H2-optimal loop cancels
     first = np.vstack([D12, X @ B2]) @ Ru
     last = Ry @ np.hstack([D21, C2 @ Y])
     middle = np.block([[D11, C1 @ Y], [X @ B1, X @ A @ Y]])
     Q0 = -Ru @ (first.T @ middle @ last.T) @ Ry
-    return Youla(conditioned, left.F, right.F.T, Q0, Ru, Ry, left.defect + right.defect)
+    return Youla(plant, left.F, right.F.T, Q0, Ru, Ry, left.defect + right.defect)

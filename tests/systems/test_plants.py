@@ -85,8 +85,8 @@ def test_sampling_is_a_zero_order_hold_in_the_same_coordinates():
     P = ct.ss(R.A, R.B * [1e6, 1, 1e-6], R.C, R.D)
     plant, expected = check_plant(P, 1, 1, dt=0.2), P.sample(0.2)
     assert plant.dt == 0.2
-    assert pytest.approx(expected.A) == plant.system.A
-    assert pytest.approx(expected.B) == plant.system.B
+    assert pytest.approx(expected.A) == plant.given.A
+    assert pytest.approx(expected.B) == plant.given.B
 
 
 def spoiled(value):

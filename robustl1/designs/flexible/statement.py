@@ -76,7 +76,7 @@ class Statement:
                 'method="shared" minimizes an upper bound on the budgeted gain. Leave method out '
                 "to minimize the gain itself."
             )
-        loop = problem.plant.system.lft(outcome.controller)
+        loop = problem.plant.loop(outcome.controller)
         return {
             **fields,
             **budget_fields(loop, budget, self.ellipsoid),

@@ -133,8 +133,9 @@ def _made_monotone(points: list[Point]) -> list[Point]:
 
 
 def _with_controller_of(own: FlexibleResult, other: FlexibleResult) -> FlexibleResult:
-    plant, K, info = own._problem.plant, realize(other.controller), own.info
-    loop = plant.system.lft(K)
+    plant, info = own._problem.plant, own.info
+    K = plant.units.controller(realize(other.controller))
+    loop = plant.loop(K)
     fields = loop_fields(plant, K) | own._rebuilt(plant, K, loop)
     gamma = min(own._problem.measure(loop).objective, other.gamma)
     lower = min(own.lower_bound, gamma)

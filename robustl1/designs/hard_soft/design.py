@@ -89,7 +89,7 @@ class HardSoftRandomized:
         scalings: Any = "auto",
         cost: Cost = "l1",
     ) -> None:
-        self._plant = plant = check_plant(P, nmeas, ncon, allow_continuous=True)
+        self._plant = plant = check_plant(P, nmeas, ncon, allow_continuous=True).in_units(None)
         self._structure = structure = check_blocks(blocks, plant.nw, plant.nz, cover=False)
         if structure.nw == plant.nw or structure.nz == plant.nz:
             raise PlantError(

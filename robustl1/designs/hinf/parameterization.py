@@ -87,7 +87,7 @@ class HinfParameterization:
         self, P: Any, nmeas: Partition = None, ncon: Partition = None, *, gamma: float
     ) -> None:
         self.gamma = options.positive("gamma", gamma)
-        self._plant = check_plant(P, nmeas, ncon, allow_continuous=True)
+        self._plant = check_plant(P, nmeas, ncon, allow_continuous=True).in_units(None)
         self._generator, notes = family(self._plant, self.gamma, 60.0)
         self.notes = tuple(notes)
 

@@ -130,7 +130,7 @@ def hinfsyn(
     search = Search("hinfsyn", tol=tol, time_limit=time_limit, progress=progress)
     level = None if gamma is None else options.positive("gamma", gamma)
     synthesis = HinfSynthesis(
-        RiccatiProblem(check_plant(P, nmeas, ncon, allow_continuous=True)), search
+        RiccatiProblem(check_plant(P, nmeas, ncon, allow_continuous=True).in_units(None)), search
     )
     with search:
         synthesis.run(level)
@@ -254,7 +254,7 @@ def h2syn(
     (2.0, 'optimal')
     """
     search = Search("h2syn", tol=tol, time_limit=time_limit, progress=progress)
-    plant = check_plant(P, nmeas, ncon, allow_continuous=True)
+    plant = check_plant(P, nmeas, ncon, allow_continuous=True).in_units(None)
     synthesis = H2Synthesis(RiccatiProblem(plant, _cancelling_gain(plant)), search)
     with search:
         synthesis.run()

@@ -40,7 +40,9 @@ def check_steps(
             )
         if isinstance(nmeas, int) and nmeas == step.noutputs and step.nstates:
             step = _with_state_outputs(step, name)
-        plants.append(check_plant(step, nmeas, ncon, dt=dt, check_modes=False, name=name))
+        plants.append(
+            check_plant(step, nmeas, ncon, dt=dt, check_modes=False, name=name).in_units(None)
+        )
         sizes = [(p.system.order, p.nw, p.ncon, p.nz, p.nmeas) for p in (plants[0], plants[-1])]
         if sizes[0] != sizes[1]:
             raise PlantError(

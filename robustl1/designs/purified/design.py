@@ -22,7 +22,7 @@ from robustl1.systems.convert import common_time_base, realize
 from robustl1.systems.generalized import Partition
 from robustl1.systems.plant import Plant, check_plant
 from robustl1.systems.realization import Realization
-from robustl1.systems.youla import plain_youla
+from robustl1.systems.youla import plain_youla, unit_gains
 
 
 class PurifiedOutputLaw:
@@ -182,7 +182,8 @@ class PurifiedOutputLaw:
         if self._prefeedback is not None:
             plant = _stabilized(plant, self._prefeedback)
         # The taps are those of the paper, in the units of v and u.
-        youla = replace(plain_youla(plant), Ru=np.eye(plant.ncon), Ry=np.eye(plant.nmeas))
+        Ru, Ry = unit_gains(plant)
+        youla = replace(plain_youla(plant), Ru=Ru, Ry=Ry)
         return Family(youla, self._prefeedback)
 
 
@@ -194,6 +195,7 @@ def _check_prefeedback(prefeedback: Any, plant: Plant) -> Realization:
             f"prefeedback is {K.shape[0]} by {K.shape[1]}, but maps {plant.nmeas} measurement(s) "
             f"to {plant.ncon} control(s). Pass one that is {plant.ncon} by {plant.nmeas}."
         )
+    K = plant.units.controller(K)
     try:
         radius = plant.system.lft(K).radius
         cause = f"leaves a pole of modulus {radius:.6g}"

@@ -58,7 +58,7 @@ class PurifiedResult(SpecifiedReducible):
     @property
     def _start(self) -> tuple[Realization, ...]:
         """The closed loop at each instant before it settles."""
-        return tuple(self._problem.plant.system.lft(K) for K in self._first_controllers)
+        return tuple(self._problem.plant.loop(K) for K in self._first_controllers)
 
     @property
     def law(self) -> ct.NonlinearIOSystem:
@@ -68,9 +68,8 @@ class PurifiedResult(SpecifiedReducible):
         """
         if not self._first_controllers:
             return self.controller
-        return _stepped_system(
-            [*self._first_controllers, realize(self.controller)], self.controller
-        )
+        first = map(self._problem.plant.units.inverse.controller, self._first_controllers)
+        return _stepped_system([*first, realize(self.controller)], self.controller)
 
     def _reduce(self, search: Search, order: int | None, target: float) -> Self:
         if self._first_controllers:
@@ -88,7 +87,7 @@ class PurifiedResult(SpecifiedReducible):
 
     def _plots(self) -> dict[str, Plotter]:
         loop = Loop(realize(self.closed_loop), self._start)
-        before = Loop(self._problem.plant.system.lft(self._stabilizer))
+        before = Loop(self._problem.plant.loop(self._stabilizer))
         label = f"order {self.taps.shape[2]}"
         return specification_plots(self._problem, loop, before, label) | super()._plots()
 

@@ -99,7 +99,7 @@ class ReducibleResult(Result):
 
     def _reduce(self, search: Search, order: int | None, target: float) -> Self:
         """Reduce to ``order`` or, without one, as far as ``gamma <= target`` allows."""
-        plant = check_plant(self.plant, check_modes=False)
+        plant = check_plant(self.plant, check_modes=False).in_units(None)
         reducer = Reducer(
             plant,
             realize(self.controller),

@@ -219,7 +219,7 @@ class RobustL1BB:
             )
         return RobustResult(
             **loop_fields(plant, best.K),
-            **analysis_fields(plant, plant.system.lft(best.K), self._structure, best.norms),
+            **analysis_fields(plant, plant.loop(best.K), self._structure, best.norms),
             gamma=best.value,
             lower_bound=search.lower,
             bound_scope=outcome.scope,

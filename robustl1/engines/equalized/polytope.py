@@ -119,7 +119,7 @@ def check_vertices(P: Any, nmeas: Partition, ncon: Partition, dt: float | None) 
         # The default of 1 must not turn a plant's second control into a disturbance.
         own = isinstance(vertex, GeneralizedPlant)
         counts = (None if own and isinstance(n, int) and n == 1 else n for n in (nmeas, ncon))
-        plant = check_plant(vertex, *counts, dt=dt, name=name)
+        plant = check_plant(vertex, *counts, dt=dt, name=name).in_units(None)
         if (plant.nmeas, plant.ncon) != (1, 1):
             raise PlantError(
                 f"{name} has nmeas={plant.nmeas} and ncon={plant.ncon}, but EqualizedDesign takes "

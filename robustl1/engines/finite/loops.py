@@ -7,7 +7,6 @@ import scipy.sparse.csgraph
 
 from robustl1.analysis.frequency import h2_gain
 from robustl1.certificates.duality import Factors
-from robustl1.engines.parameter import controller_of
 from robustl1.specifications.problem import Problem
 from robustl1.specifications.terms import Term
 from robustl1.systems.realization import Array, Realization
@@ -92,7 +91,7 @@ class Family:
 
     def controller(self, Q: Realization | None = None) -> Realization:
         """The whole controller from ``y`` to ``u``."""
-        K = controller_of(self.youla, Q)
+        K = self.youla.controller(Q)
         return K if self.prefeedback is None else self.prefeedback + K
 
     def law(self, taps: Array, early: Array) -> tuple[Realization, tuple[Realization, ...]]:

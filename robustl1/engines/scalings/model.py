@@ -11,7 +11,6 @@ from robustl1.analysis import perron
 from robustl1.analysis.l1 import peak_gain, settled_response
 from robustl1.analysis.robustness import loop_norms
 from robustl1.certificates.duality import Factors
-from robustl1.engines.parameter import controller_of
 from robustl1.engines.scalings.objective import Objective
 from robustl1.systems.plant import Plant
 from robustl1.systems.realization import Array, Realization
@@ -44,7 +43,7 @@ class RobustProblem:
 
     def verify(self, youla: Youla, Q: Realization | None = None) -> Verified | None:
         """Measure the controller of ``Q`` on the user's plant; ``None`` unless it stabilizes."""
-        K = controller_of(youla, Q)
+        K = youla.controller(Q)
         if (loop := self.plant.close(K)) is None:
             return None
         norms = loop_norms(loop)

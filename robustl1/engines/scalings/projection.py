@@ -10,7 +10,6 @@ import numpy as np
 
 from robustl1.analysis.l1 import channel_norms
 from robustl1.certificates.duality import Factors
-from robustl1.engines.parameter import controller_of
 from robustl1.engines.scalings.model import settling_time
 from robustl1.errors import PlantError
 from robustl1.runtime.search import Search
@@ -128,7 +127,7 @@ class Projector:
         norms, used = np.zeros((len(rows), len(cols))), np.ix_(rows > 0, cols > 0)
         if not (rows.all() and cols.all()):
             try:
-                K = controller_of(own.factors.youla, balanced_model(taps, _ORDER))
+                K = own.factors.youla.controller(balanced_model(taps, _ORDER))
             except np.linalg.LinAlgError:
                 return None
             if (loop := self._plant.close(K)) is None:

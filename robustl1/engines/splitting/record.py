@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 
-from robustl1.engines.parameter import controller_of
 from robustl1.engines.splitting.scope import QScope
 from robustl1.runtime.search import Search, relative_gap
 from robustl1.specifications.problem import Measurement, Problem
@@ -44,7 +43,7 @@ class Record:
 
     def offer_parameter(self, youla: Youla, Q: Realization | None = None) -> float:
         """`offer` the controller of ``Q``, by default the central one."""
-        return self.offer(controller_of(youla, Q))
+        return self.offer(youla.controller(Q))
 
     def prove_in_scope(self, bound: float) -> None:
         """Note a bound for a bounded ``Q``. Unless the user chose that scope, it is held back."""

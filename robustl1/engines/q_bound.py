@@ -1,0 +1,103 @@
+"""A bound on the l1 norm of the Youla parameter, whether the user or a search chose it.
+
+With zeros on the unit circle the optimum needs an ever larger Q, and a dual sequence proves a bound
+only for a bounded one. This is the restriction of Khammash, "A new approach to the solution of the
+l1 control problem: the scaled-Q method".
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from robustl1.analysis.l1 import peak_gain
+from robustl1.certificates.bound import Scope
+from robustl1.search import Verified
+from robustl1.systems.realization import Array, Realization
+from robustl1.systems.riccati import PROBE_POINTS
+from robustl1.systems.youla import Youla
+
+#: A ball this many times the size of a design's Q counts as much wider.
+MUCH_WIDER = 16.0
+# A direction of Q this much weaker than the others has no effect, and is not stretched.
+_NO_EFFECT = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class QBall:
+    """The controllers whose parameter in ``youla`` has an l1 norm of at most ``radius``.
+
+    ``plain`` is the parameterization that the user's ``q_bound`` speaks of.
+    """
+
+    plain: Youla
+    youla: Youla
+    radius: float
+
+    @staticmethod
+    def given(plain: Youla, q_bound: float) -> QBall:
+        """The ball that the user asked for."""
+        return QBall(plain, plain, q_bound)
+
+    @staticmethod
+    def automatic(plain: Youla, gain: float) -> QBall:
+        """A ball that can change the loop by about ``gain``, in every direction of Q.
+
+        It does not depend on the units of ``u`` and ``y``, nor on how nearly parallel they act.
+        The errors and disturbances of ``plain`` should be scaled as the objective weighs them.
+        """
+        left, right = _whitening(plain.U), _whitening(plain.V.T).T
+        return QBall(plain, replace(plain, Ru=plain.Ru @ left, Ry=right @ plain.Ry), gain or 1.0)
+
+    @property
+    def is_automatic(self) -> bool:
+        """Whether a search chose it."""
+        return self.youla is not self.plain
+
+    def norm(self, K: Realization) -> float:
+        """The norm of a stabilizing controller's parameter, rounded up."""
+        Q = self.youla.parameter(K)
+        return peak_gain(Q, tol=1e-7) if Q.is_stable() else math.inf
+
+    def around(self, K: Realization, factor: float) -> QBall:
+        """The ball, widened if need be to ``factor`` times the norm of a controller's Q."""
+        norm = self.norm(K)
+        return replace(self, radius=max(self.radius, factor * norm)) if norm < math.inf else self
+
+    def scope(self, design: Verified | None = None) -> Scope:
+        """What a bound for this ball covers. A ``design`` deep inside can make it a verdict."""
+        if not self.is_automatic:
+            return Scope(self.radius)
+        deep = design is not None and MUCH_WIDER * self.norm(design.controller) <= self.radius
+        return Scope(
+            self._plain_radius, tighter_value=design.value if design and deep else math.inf
+        )
+
+    @cached_property
+    def _plain_radius(self) -> float:
+        """The radius of a ball of plain parameters that lies within this one, to two digits."""
+        left = np.linalg.solve(self.youla.Ru, self.plain.Ru)
+        right = np.linalg.solve(self.youla.Ry.T, self.plain.Ry.T).T
+        radius = self.radius / np.linalg.norm(left, np.inf) / np.linalg.norm(right, np.inf)
+        digit = 10.0 ** (math.floor(math.log10(radius)) - 1)
+        return float(f"{math.floor(radius / digit) * digit:.2g}")
+
+
+def _whitening(factor: Realization) -> Array:
+    """A square ``W`` such that ``factor @ W`` has a typical gain of 1 in every input direction."""
+    values = factor.evaluate(PROBE_POINTS)
+    columns = np.linalg.norm(values, axis=(0, 1))
+    columns[columns == 0] = 1.0
+    sizes = np.linalg.norm(values / columns, axis=(1, 2))
+    if not sizes.all():
+        return np.diag(1 / columns)
+    # Every frequency counts equally, and their geometric mean sets the size.
+    even = values / columns / sizes[:, None, None] * np.exp(np.log(sizes).mean())
+    stacked = np.concatenate([even.real, even.imag]).reshape(-1, len(columns))
+    _, gains, directions = np.linalg.svd(stacked / math.sqrt(len(sizes)))
+    gains = np.append(gains, np.zeros(len(columns) - len(gains)))
+    gains[gains < _NO_EFFECT * gains[0]] = gains[0]
+    return directions.T / gains @ directions / columns[:, None]
