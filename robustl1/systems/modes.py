@@ -6,6 +6,9 @@ from numpy.typing import NDArray
 
 from robustl1.systems.realization import Array, Realization
 
+# Rounding scatters a triple integrator this far, relative to the entries that it comes from.
+_SCATTER = 1e-5
+
 
 def unit_channels(system: Realization) -> tuple[Array, Array]:
     """Row and column factors that give every row of ``C`` and column of ``B`` unit length."""
@@ -89,13 +92,13 @@ def _split(system: Realization, discrete: bool) -> list[Realization]:
 
 def _test_points(system: Realization, discrete: bool) -> Array:
     """Points beside the stability boundary, at the frequency of every pole."""
-    poles = system.poles[system.poles.imag >= 0]
     if discrete:
+        poles = system.poles[system.poles.imag >= 0]
         rates = np.abs(np.log(poles[np.abs(poles) > 1e-3]))
         rates = np.concatenate([rates[rates > 1e-4], np.linspace(0.1, 3.0, 12)])
         return np.exp(np.minimum(rates, 3.1) * (0.0123 + 1.01j))
-    rates = np.abs(poles)
-    rates = rates[rates > 1e-5 * rates.max(initial=0.0)]
+    rates = np.abs(system.poles)
+    rates = rates[(system.poles.imag >= 0) & (rates > _SCATTER * system.pole_scales)]
     rates = np.concatenate([rates, 3 * rates, 0.3 * rates]) if rates.size else np.ones(1)
     return rates * (0.0123 + 1.01j)
 

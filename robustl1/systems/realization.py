@@ -7,7 +7,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg as sla
@@ -18,6 +19,9 @@ Array = NDArray[Any]
 
 # A pole this close to the stability boundary cannot be told from one on it.
 _MARGIN = 1e-13
+# Balancing A alone enlarges |B| |C| by some factor, and the response loses as many digits. Up to
+# the first factor that does not matter, and beyond the second nothing can make up for it.
+_HARMLESS_EXCESS, _RUINOUS_EXCESS = 1e2, 1e9
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,33 +148,43 @@ class Realization:
         """The same system, exactly, with well-scaled states."""
         return self.rescaled_states(self.state_scales())
 
-    def _coupling(self) -> float:
-        return float(np.abs(self.B).max(initial=0.0)) * float(np.abs(self.C).max(initial=0.0))
+    def _coupling(self, scale: Array) -> float:
+        B, C = self.B / scale[:, None], self.C * scale
+        return float(np.abs(B).max(initial=0.0)) * float(np.abs(C).max(initial=0.0))
 
     @cached_property
-    def _schur(self) -> tuple[Realization, NDArray[np.complex128]]:
+    def schur(self) -> SchurForm:
+        """The real Schur form, in whichever scaling of the states keeps the response."""
         if self.order == 0:
-            return self, np.zeros(0, dtype=complex)
+            return SchurForm(self, np.zeros(0, dtype=complex), np.ones(0), np.zeros((0, 0)))
         # Balancing A alone suits the poles. But a mode that dies within a sample lets it scale
         # B or C by 1e20, and the rotations that follow would then wipe out the response.
-        even = self.rescaled_states(lapack.dgebal(self.A, scale=1, permute=0)[3])
-        whole = self.equilibrated()
-        excess = even._coupling() / (whole._coupling() or 1.0)
-        if excess <= 1e2:
-            return _schur_form(even)
-        second = _schur_form(whole)
-        if not excess < 1e9:
+        alone, together = lapack.dgebal(self.A, scale=1, permute=0)[3], self.state_scales()
+        excess = self._coupling(alone) / (self._coupling(together) or 1.0)
+        if excess <= _HARMLESS_EXCESS:
+            return schur_form(self, alone)
+        second = schur_form(self, together)
+        if not excess < _RUINOUS_EXCESS:
             return second
-        # In between, either can be the better one. The first must be right at high frequencies.
-        first, top = _schur_form(even), float(np.abs(whole.A).max()) or 1.0
-        points = np.geomspace(max(np.abs(first[1]).min(), 1e-8 * top), top, 5) * (0.3 + 1.1j)
-        exact = whole._solved(points)
-        sizes = np.abs(exact).max(axis=(1, 2)) + 1e-300
-        one, two = (
-            np.abs(form[0]._solved(points) - exact).max(axis=(1, 2)) / sizes
-            for form in (first, second)
-        )
-        return first if one[-1] < 1e-8 and one.max() < 1e-3 * two.max() else second
+        first = schur_form(self, alone)
+        return first if self._is_more_accurate(first, second) else second
+
+    def _is_more_accurate(self, first: SchurForm, second: SchurForm) -> bool:
+        """Whether one form is right at high frequencies, and far better than another overall."""
+        whole = self.rescaled_states(second.scale)
+        top = float(np.abs(whole.A).max()) or 1.0
+        # A chain of n delays grows like (top / z)^n, which must stay far from overflow.
+        delays = max(1, self.order - int(np.count_nonzero(first.poles)))
+        lowest = max(np.abs(first.poles).min(), top * 10 ** -min(8, 100 / delays))
+        points = np.geomspace(lowest, top, 5) * (0.3 + 1.1j)
+        with np.errstate(all="ignore"):
+            try:
+                exact, *values = (s._solved(points) for s in (whole, first.system, second.system))
+            except np.linalg.LinAlgError:  # the elimination overflowed, so it can judge nothing
+                return False
+            sizes = np.abs(exact).max(axis=(1, 2)) + 1e-300
+            one, two = (np.abs(v - exact).max(axis=(1, 2)) / sizes for v in values)
+        return bool(one[-1] < 1e-8 and one.max() < 1e-3 * two.max())
 
     def _solved(self, points: Array) -> Array:
         """``C (z I - A)^-1 B`` by elimination, which needs no change of coordinates."""
@@ -179,17 +193,28 @@ class Realization:
     @property
     def triangular(self) -> Realization:
         """The same system in real Schur form, where high powers of ``A`` stay accurate."""
-        return self._schur[0]
+        return self.schur.system
 
     @property
     def poles(self) -> NDArray[np.complex128]:
         """The eigenvalues of ``A``."""
-        return self._schur[1]
+        return self.schur.poles
 
     @property
     def radius(self) -> float:
         """The spectral radius of ``A``."""
         return float(np.abs(self.poles).max(initial=0.0))
+
+    @property
+    def pole_scales(self) -> Array:
+        """For each pole, the size of the entries that it is computed from.
+
+        Its rounding error is relative to this, which is far below the radius for a slow pole
+        that the structure of ``A`` keeps apart from the fast ones.
+        """
+        form = self.schur
+        A, Z = np.abs(self.rescaled_states(form.scale).A), np.abs(form.Z)
+        return np.clip((Z * (A @ Z)).sum(axis=0), np.abs(form.poles), self.radius)
 
     @cached_property
     def rounding(self) -> tuple[float, float]:
@@ -212,7 +237,7 @@ class Realization:
             return False
         if discrete:
             return self.radius < 1 - _MARGIN
-        return bool(np.all(self.poles.real < -0.1 * _MARGIN * self.radius))
+        return bool(np.all(self.poles.real < -0.1 * _MARGIN * self.pole_scales))
 
     def impulse(self, length: int) -> Array:
         """The first Markov parameters ``D, CB, CAB, ...``."""
@@ -241,11 +266,56 @@ class Realization:
         return values
 
 
-def _schur_form(system: Realization) -> tuple[Realization, Array]:
-    A, _, real, imaginary, Z, _, failed = lapack.dgees(lambda re, im: None, system.A)
-    if failed:
-        raise np.linalg.LinAlgError("The Schur decomposition did not converge.")
-    return Realization(A, Z.T @ system.B, system.C @ Z, system.D), real + 1j * imaginary
+class SchurForm(NamedTuple):
+    """A system in the states ``Z' (x / scale)``, in which ``A`` is quasi-triangular."""
+
+    system: Realization
+    poles: NDArray[np.complex128]
+    scale: Array
+    Z: Array
+
+
+def schur_form(system: Realization, scale: Array) -> SchurForm:
+    """Rotate each set of states that feed back on one another, and no others.
+
+    So a delay in series with other dynamics keeps its poles at exactly zero, where rounding would
+    scatter 200 of them over a circle of radius 0.83.
+    """
+    even, n = system.rescaled_states(scale), system.order
+    order, edges = _irreducible_blocks(even.A)
+    A, Z = even.A[order][:, order], np.eye(n)[:, order]
+    poles = A.diagonal().astype(complex)
+    for start, end in pairwise(edges):
+        if end - start > 1:
+            block = slice(start, end)
+            T, _, real, imaginary, U, _, failed = lapack.dgees(lambda *_: None, A[block, block])
+            if failed:
+                raise np.linalg.LinAlgError("The Schur decomposition did not converge.")
+            A[block, block], poles[block], Z[order[block], block] = T, real + 1j * imaginary, U
+            A[:start, block], A[block, end:] = A[:start, block] @ U, U.T @ A[block, end:]
+    return SchurForm(Realization(A, Z.T @ even.B, even.C @ Z, even.D), poles, scale, Z)
+
+
+def reachability(A: Array) -> NDArray[np.bool_]:
+    """Whether state ``j`` acts on state ``i`` through some path of nonzero entries, or is it."""
+    linked = A != 0
+    np.fill_diagonal(linked, True)
+    count, before = int(np.count_nonzero(linked)), -1
+    while before < count < linked.size:
+        paths = linked.astype(np.float32)
+        linked = paths @ paths > 0
+        count, before = int(np.count_nonzero(linked)), count
+    return linked
+
+
+def _irreducible_blocks(A: Array) -> tuple[Array, list[int]]:
+    """An order of the states that makes ``A`` block upper triangular, and the blocks' edges."""
+    linked, n = reachability(A), len(A)
+    if linked.all():
+        return np.arange(n), [0, n]
+    leaders = (linked & linked.T).argmax(axis=1)
+    order = np.lexsort((leaders, -linked.sum(axis=1)))
+    return order, [0, *(np.flatnonzero(np.diff(leaders[order])) + 1).tolist(), n]
 
 
 def markov_parameters(system: Realization, length: int) -> Array:
