@@ -6,7 +6,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from robustl1.designs.reduction.specified import SpecifiedReducible
+from robustl1.designs.reduction import SpecifiedReducible
 from robustl1.engines.finite.route import check_program_options
 from robustl1.engines.routing import solve_problem
 from robustl1.results import Info, Plotter

@@ -15,7 +15,12 @@ from robustl1.systems.realization import Array
 #: The value at a point, and a function that gives the gradient there.
 Function = Callable[[Array], tuple[float, Callable[[], Array]]]
 
+# Pairs of steps and changes of gradient. Kinks need many more than the usual 10.
 _MEMORY = 60
+# The customary constants of the two Wolfe conditions, and the trials of one line search.
+_SUFFICIENT_DECREASE, _CURVATURE, _TRIALS = 1e-4, 0.9, 16
+# A pair with a smaller cosine would make the update singular.
+_LEAST_COSINE = 1e-10
 
 
 def descend(function: Function, x: Array, first_drop: float) -> Iterator[Array]:
@@ -36,7 +41,7 @@ def descend(function: Function, x: Array, first_drop: float) -> Iterator[Array]:
             return
         step, value, reached = found
         change = reached - gradient
-        if step @ change > 1e-10 * np.linalg.norm(step) * np.linalg.norm(change):
+        if step @ change > _LEAST_COSINE * np.linalg.norm(step) * np.linalg.norm(change):
             steps = np.vstack([steps[1 - _MEMORY :], step])
             changes = np.vstack([changes[1 - _MEMORY :], change])
         x, gradient = x + step, reached
@@ -57,11 +62,11 @@ def _line_search(
 ) -> tuple[Array, float, Array] | None:
     """A step with its value and gradient, or ``None`` if none lowers the cost."""
     low, high, length, found = 0.0, math.inf, 1.0, None
-    for _ in range(16 if slope < 0 else 0):
+    for _ in range(_TRIALS if slope < 0 else 0):
         trial, derive = function(x + length * direction)
-        if trial < value + 1e-4 * length * slope:
+        if trial < value + _SUFFICIENT_DECREASE * length * slope:
             found = length * direction, trial, derive()
-            if found[2] @ direction > 0.9 * slope:
+            if found[2] @ direction > _CURVATURE * slope:
                 break
             low = length
         else:

@@ -13,6 +13,9 @@ import numpy as np
 
 from robustl1.systems.realization import Array, Realization, flush
 
+# The squared size of a power of A that counts as zero, and one that shows an unstable loop.
+_DEAD, _DIVERGED = 1e-6, 1e40
+
 
 @dataclass(frozen=True)
 class Samples:
@@ -51,8 +54,8 @@ def sample_response(loop: Realization, dense: int, longest: int) -> tuple[Sample
     """
     (nz, nw), n = loop.shape, loop.order
     powers = [loop.A]  # A^(2^i)
-    while (size := np.vdot(powers[-1], powers[-1])) > 1e-6 or len(powers) <= dense:
-        if len(powers) > max(longest, dense) or not size < 1e40:
+    while (size := np.vdot(powers[-1], powers[-1])) > _DEAD or len(powers) <= dense:
+        if len(powers) > max(longest, dense) or not size < _DIVERGED:
             return None
         powers.append(flush(powers[-1] @ powers[-1]))
     a, octaves = (dense + 1) // 2, len(powers) - 1 - dense

@@ -1,6 +1,8 @@
 """The smoothed costs that steer the tuning of a reduced controller.
 
 They only steer. What a result reports, and whether it meets its limits, is measured afterwards.
+As in Nesterov, "Smooth minimization of non-smooth functions", ``abs`` becomes Huber's function and
+``max(v)`` becomes ``mu log sum exp(v / mu)``.
 """
 
 from dataclasses import dataclass
@@ -12,8 +14,11 @@ from numpy.typing import ArrayLike
 from robustl1.systems.realization import Array
 from robustl1.tuning.response_samples import Samples
 
+# The slope of the penalty on a limit. It is exact if the scaled multiplier is smaller than this.
+_PENALTY = 10.0
 
-class Estimate(NamedTuple):
+
+class SmoothedValue(NamedTuple):
     """A cost as it is, as smoothed, and the gradient of the latter with respect to the samples."""
 
     value: float
@@ -21,14 +26,14 @@ class Estimate(NamedTuple):
     slopes: Array
 
 
-class Cost(Protocol):
+class SmoothedCost(Protocol):
     """A gain of the loop, estimated from samples of its impulse response."""
 
     #: Whether it reads only the first samples, which come without gaps.
     consecutive: ClassVar[bool]
 
-    def __call__(self, samples: Samples, smoothing: float) -> Estimate:
-        """Estimate it, with the kinks rounded off by about ``smoothing``, in its own units."""
+    def __call__(self, samples: Samples, smoothing: float) -> SmoothedValue:
+        """SmoothedValue it, with the kinks rounded off by about ``smoothing``, in its own units."""
 
     def emphasis(self, shape: tuple[int, int]) -> Array:
         """The weight of each channel."""
@@ -50,13 +55,12 @@ class PeakCost:
         """The weight of each channel."""
         return np.broadcast_to(np.asarray(self.weights, dtype=float), shape)
 
-    def __call__(self, samples: Samples, smoothing: float) -> Estimate:
-        """Estimate the gain, with Huber's function for ``abs`` and a soft maximum."""
+    def __call__(self, samples: Samples, smoothing: float) -> SmoothedValue:
+        """SmoothedValue the gain, with Huber's function for ``abs`` and a soft maximum."""
         T, weights = samples.values, self.emphasis(samples.values.shape[:2])
         if not (weights == 1).all():
             T = T * weights[:, :, None]
-        # Corners that shrink as 1 / time cost each octave the same.
-        corner = 0.3 * smoothing / T.shape[1] / (samples.times + 4.0)
+        corner = huber_corners(samples, smoothing)
         sizes = np.abs(T)
         inner = np.minimum(sizes, corner)
         slopes = np.copysign(inner, T) * (samples.widths / corner)
@@ -71,7 +75,12 @@ class PeakCost:
             slopes *= counted / samples.widths
         top, shares = soft_maximum(smooth, smoothing / 2)
         slopes *= (shares[:, None] * weights)[:, :, None]
-        return Estimate(float(sums.max()), top, slopes)
+        return SmoothedValue(float(sums.max()), top, slopes)
+
+
+def huber_corners(samples: Samples, smoothing: float) -> Array:
+    """Where ``abs`` is rounded off. Corners that shrink as 1 / time cost each octave the same."""
+    return 0.3 * smoothing / samples.values.shape[1] / (samples.times + 4.0)
 
 
 def _counted(sizes: Array, widths: Array, budgets: Array) -> Array:
@@ -92,10 +101,10 @@ def soft_maximum(values: Array, smoothing: float) -> tuple[float, Array]:
     return float(top + smoothing * np.log(total)), shares / total
 
 
-class Restriction(NamedTuple):
+class PenalizedLimit(NamedTuple):
     """A sum of costs is at most ``bound``. A change of ``scale`` in it is a large one."""
 
-    costs: tuple[Cost, ...]
+    costs: tuple[SmoothedCost, ...]
     bound: float
     scale: float
 
@@ -104,8 +113,8 @@ class Restriction(NamedTuple):
 class SmoothedObjective:
     """What tuning lowers: a sum of costs, and a penalty on each limit that is nearly reached."""
 
-    objective: tuple[Cost, ...] = (PeakCost(),)
-    limits: tuple[Restriction, ...] = ()
+    objective: tuple[SmoothedCost, ...] = (PeakCost(),)
+    limits: tuple[PenalizedLimit, ...] = ()
     #: Whether the initial states of the plant follow ``w`` as further disturbances.
     initial_states: bool = False
 
@@ -117,28 +126,27 @@ class SmoothedObjective:
 
     def emphasis(self, shape: tuple[int, int], gamma: float) -> Array:
         """The weight of each channel, with the objective and each limit scaled to 1."""
-        sums = [Restriction(self.objective, gamma, gamma), *self.limits]
+        sums = [PenalizedLimit(self.objective, gamma, gamma), *self.limits]
         return np.sum([c.emphasis(shape) / size for costs, _, size in sums for c in costs], axis=0)
 
-    def __call__(self, samples: Samples, smoothing: float, gamma: float) -> Estimate:
+    def __call__(self, samples: Samples, smoothing: float, gamma: float) -> SmoothedValue:
         """The penalized objective in units of ``gamma``, with a relative ``smoothing``."""
         value, smooth, slopes = _total(self.objective, samples, smoothing, gamma)
         for costs, bound, scale in self.limits:
-            # A limit must be met outright, so it is blurred less and approached from inside.
+            # A limit must be met outright, so it is smoothed less and approached from inside.
             used, room = _total(costs, samples, smoothing / 8, scale), bound / scale
             excess = max(0.0, used.smooth - room + smoothing)
             value += _PENALTY * max(0.0, used.value - room) + (used.value > room)
             smooth += _PENALTY * excess**2 / (excess + smoothing)
             slopes = slopes + _PENALTY * (1 - (smoothing / (excess + smoothing)) ** 2) * used.slopes
-        return Estimate(value, smooth, slopes)
+        return SmoothedValue(value, smooth, slopes)
 
 
-_PENALTY = 10.0
-
-
-def _total(costs: tuple[Cost, ...], samples: Samples, smoothing: float, unit: float) -> Estimate:
+def _total(
+    costs: tuple[SmoothedCost, ...], samples: Samples, smoothing: float, unit: float
+) -> SmoothedValue:
     value, smooth, slopes = (
         sum(parts[1:], parts[0]) / unit
         for parts in zip(*(cost(samples, smoothing * unit) for cost in costs), strict=True)
     )
-    return Estimate(value, smooth, slopes)
+    return SmoothedValue(value, smooth, slopes)

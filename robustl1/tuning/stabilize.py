@@ -9,10 +9,16 @@ import numpy as np
 from robustl1.systems.realization import Realization
 from robustl1.systems.truncation import probed
 from robustl1.tuning.smoothing import PeakCost, SmoothedObjective
-from robustl1.tuning.tuner import Tuner
+from robustl1.tuning.tuner import Tuner, response_length
 
-_ROUNDS = 30
-_STEPS = 20
+# Radii to try, and steps of descent at each. The gain need only fall, not converge.
+_ROUNDS, _STEPS = 30, 20
+# Smoothing this wide lets every channel pull.
+_SMOOTHING = 0.3
+# The first radius exceeds the poles' by this share of their distance to 1, and by at least so much.
+_FIRST_CLEARANCE, _LEAST_CLEARANCE = 0.2, 1e-4
+# Each round keeps this share of the clearance, and ends the search if the poles hardly moved.
+_KEPT_CLEARANCE, _STUCK = 0.3, 1e-3
 
 
 def _discounted(system: Realization, radius: float) -> Realization:
@@ -28,24 +34,28 @@ def pull_poles_in(plant: Realization, K: Realization) -> Iterator[tuple[Realizat
     """
     probes = probed(plant, *K.shape[::-1])
     poles = plant.lft(K).radius
-    radius = poles + max(0.2 * (poles - 1), 1e-4)
+    radius = poles + max(_FIRST_CLEARANCE * (poles - 1), _LEAST_CLEARANCE)
     for _ in range(_ROUNDS):
         shrunk, start = _discounted(probes, radius), _discounted(K, radius)
-        loop, memory = shrunk.lft(start), 16 + 8 / (1 - poles / radius)
+        loop = shrunk.lft(start)
         # Signals come in any units, so every row and column is scaled to matter equally.
         sizes = np.abs(loop.impulse(loop.order + 16)).sum(axis=2)
         rows = 1 / (sizes.max(axis=1, keepdims=True) + 1e-150)
         weights = rows / ((rows * sizes).max(axis=0) + 1e-150)
-        tuner = Tuner(shrunk, SmoothedObjective((PeakCost(weights),)), 1.0, memory, weights)
+        tuner = Tuner(
+            shrunk, SmoothedObjective((PeakCost(weights),)), 1.0, response_length(loop), weights
+        )
         tuner.gamma = tuner.estimate(start)
         steps = (
-            list(islice(tuner.improve(start, 0.3), _STEPS)) if 0 < tuner.gamma < math.inf else []
+            list(islice(tuner.improve(start, _SMOOTHING), _STEPS))
+            if 0 < tuner.gamma < math.inf
+            else []
         )
         if not steps:
             return
         K = _discounted(steps[-1][1], 1 / radius)
         poles = plant.lft(K).radius
         yield K, tuner.work
-        if not radius - poles > 1e-3 * abs(poles - 1):
+        if not radius - poles > _STUCK * abs(poles - 1):
             return
-        radius = poles + 0.3 * (radius - poles)
+        radius = poles + _KEPT_CLEARANCE * (radius - poles)

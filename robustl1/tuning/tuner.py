@@ -1,4 +1,8 @@
-"""Local tuning of every matrix of a controller, for a fixed order."""
+"""Local tuning of every matrix of a controller, for a fixed order.
+
+With ``D22 = 0`` the loop's matrices are affine in the controller's: ``M + L change R``. L-BFGS
+works on ``change``, preconditioned by the loop's Gramians.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -7,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as sla
 
+from robustl1.analysis.settling import decay_time
 from robustl1.solvers.descent import descend
 from robustl1.systems.realization import Array, Realization, flush
 from robustl1.systems.riccati import gramian_root
@@ -16,7 +21,24 @@ from robustl1.tuning.smoothing import SmoothedObjective
 
 # Numbers in one octave of the sampled response.
 _OCTAVE_ENTRIES = 1 << 13
+# The weight of the loop's inner signals, which keeps steps short where only stability is at stake.
 _PROBE_SHARE = 1e-3
+# A response counts as over, for the choice of samples, once it has fallen to this share.
+_OVER = 3e-4
+# Loops that are slower than this many samples are sampled alike.
+_LONGEST_RESPONSE = 8e9
+# The relative smoothing of an estimate, and the relative gain that a first step aims at.
+_FINE_SMOOTHING, _FIRST_GAIN = 1e-3, 0.02
+# The least weight of a channel, or of a direction, against the largest: it keeps inverses finite.
+_LEAST_WEIGHT = 1e-6
+# A signal this much weaker than the strongest is rounding error.
+_NO_EFFECT = 1e-14
+
+
+def response_length(loop: Realization) -> float:
+    """The number of samples that a loop's response lasts, roughly."""
+    length = decay_time(loop, _OVER) if loop.is_stable() else math.inf
+    return 16 + min(length, _LONGEST_RESPONSE)
 
 
 def _packed(system: Realization) -> Array:
@@ -36,7 +58,7 @@ class Tuner:
     """
 
     plant: Realization
-    guide: SmoothedObjective
+    objective: SmoothedObjective
     gamma: float
     memory: float
     emphasis: Array
@@ -47,7 +69,9 @@ class Tuner:
     def _sizes(self) -> tuple[int, int]:
         needed = math.ceil(math.log2(self.memory))
         affordable = int(math.log2(_OCTAVE_ENTRIES / self.emphasis.size))
-        dense = min(needed, affordable + 3, 14) if self.guide.consecutive else min(affordable, 10)
+        dense = (
+            min(needed, affordable + 3, 14) if self.objective.consecutive else min(affordable, 10)
+        )
         return max(4, min(needed, dense)), max(needed + 6, 14)
 
     def _evaluate(
@@ -59,14 +83,14 @@ class Tuner:
             return math.inf, math.inf, lambda: np.zeros(0)
         samples, adjoint = sampled
         self.work += 4e6 + samples.values.size * (300 + 3 * loop.order)
-        value, smooth, slopes = self.guide(samples, smoothing, self.gamma)
+        value, smooth, slopes = self.objective(samples, smoothing, self.gamma)
         return value, smooth, lambda: adjoint(slopes)
 
     def estimate(self, K: Realization) -> float:
         """The cost of a controller; ``inf`` if its loop does not settle."""
         loop = self.plant.lft(K)
         self.work += 1e6 + 100 * loop.order**3
-        return self._evaluate(loop.triangular, 1e-3)[0] if loop.is_stable() else math.inf
+        return self._evaluate(loop.triangular, _FINE_SMOOTHING)[0] if loop.is_stable() else math.inf
 
     def improve(self, K: Realization, smoothing: float) -> Iterator[tuple[float, Realization]]:
         """Yield the cost and the controller after each step of a descent from ``K``."""
@@ -84,7 +108,7 @@ class Tuner:
 
         origin = np.zeros(start.size)
         if math.isfinite(function(origin)[0]):
-            for x in descend(function, origin, 0.02):
+            for x in descend(function, origin, _FIRST_GAIN):
                 tuned = _unpacked(start + left @ x.reshape(start.shape) @ right.T, K.order)
                 yield values[x.tobytes()], tuned
                 values.clear()
@@ -114,8 +138,8 @@ class Tuner:
 def channel_factors(emphasis: Array) -> tuple[Array, Array]:
     """Weights of the errors and of the disturbances whose product is about ``emphasis``."""
     rows = emphasis.max(axis=1)
-    rows = np.maximum(rows, 1e-6 * rows.max())
-    return rows, np.maximum((emphasis / rows[:, None]).max(axis=0), 1e-6)
+    rows = np.maximum(rows, _LEAST_WEIGHT * rows.max())
+    return rows, np.maximum((emphasis / rows[:, None]).max(axis=0), _LEAST_WEIGHT)
 
 
 def _contracting_coordinates(loop: Realization) -> tuple[Array, Array, Array]:
@@ -129,10 +153,7 @@ def _contracting_coordinates(loop: Realization) -> tuple[Array, Array, Array]:
 
 
 def _timed_gramian(A: Array, C: Array, probes: Array) -> Array:
-    """``sum (k + 1) A'^k C' C A^k``, which weighs slow modes as an l1 norm does.
-
-    A little of the ``probes`` keeps steps short in directions where only stability is at stake.
-    """
+    """``sum (k + 1) A'^k C' C A^k``, which weighs slow modes as an l1 norm does."""
     C = np.vstack([C / (np.linalg.norm(C) + 1e-300), _PROBE_SHARE * unit_rows(probes)]) * (
         np.linalg.norm(C) or 1.0
     )
@@ -140,7 +161,7 @@ def _timed_gramian(A: Array, C: Array, probes: Array) -> Array:
     for doubling in range(48):
         timed = timed + A.T @ (timed + 2.0**doubling * plain) @ A
         plain, A = plain + A.T @ plain @ A, flush(A @ A)
-        if not 1e-6 < np.abs(A).max(initial=0.0) < 1e6:
+        if not _LEAST_WEIGHT < np.abs(A).max(initial=0.0) < 1 / _LEAST_WEIGHT:
             break
     return timed
 
@@ -149,6 +170,6 @@ def _inverse_root(W: Array) -> Array:
     if not np.isfinite(W).all():
         return np.zeros_like(W)
     sizes = np.sqrt(np.abs(np.diag(W)))
-    sizes[sizes <= 1e-14 * sizes.max()] = math.inf  # a signal without effect stays as it is
+    sizes[sizes <= _NO_EFFECT * sizes.max()] = math.inf  # a signal without effect stays as it is
     values, vectors = np.linalg.eigh(W / sizes / sizes[:, None])
-    return vectors / np.sqrt(np.abs(values) + 1e-6) / sizes[:, None]
+    return vectors / np.sqrt(np.abs(values) + _LEAST_WEIGHT) / sizes[:, None]

@@ -9,15 +9,15 @@ from reference import plain_impulse, plain_l1, radius, random_plant
 import robustl1 as rl
 from robustl1.analysis.l1 import peak_gain
 from robustl1.designs.reduction import ReducibleResult
-from robustl1.designs.reduction.specified import specification_guide
 from robustl1.results import loop_fields
 from robustl1.specifications.budget import BudgetedGain
 from robustl1.specifications.problem import check_problem
 from robustl1.systems.convert import realize
 from robustl1.systems.plant import check_plant
 from robustl1.systems.realization import Realization
+from robustl1.tuning import smoothed_problem
 from robustl1.tuning.response_samples import sample_response
-from robustl1.tuning.smoothing import PeakCost, Restriction, SmoothedObjective
+from robustl1.tuning.smoothing import PeakCost, PenalizedLimit, SmoothedObjective
 
 
 def lqg_result(P, nmeas=1, ncon=1, kind=ReducibleResult, **fields):
@@ -57,14 +57,14 @@ def test_samples_are_those_of_the_plain_recursion(dense):
 def test_adjoint_gradient_matches_differences(pole_radius, budgets):
     loop = slow_loop(1, pole_radius)
     M = np.block([[loop.A, loop.B], [loop.C, loop.D]])
-    guide = SmoothedObjective(
-        (PeakCost([[1, 2, 0.5]], budgets),), (Restriction((PeakCost([[1], [0]]),), 3, 3),)
+    smoothed = SmoothedObjective(
+        (PeakCost([[1, 2, 0.5]], budgets),), (PenalizedLimit((PeakCost([[1], [0]]),), 3, 3),)
     )
 
     def cost(M):
         moved = Realization(M[:4, :4], M[:4, 4:], M[4:, :4], M[4:, 4:])
         samples, adjoint = sample_response(moved, 5, 20)
-        estimate = guide(samples, 0.05, 10.0)
+        estimate = smoothed(samples, 0.05, 10.0)
         return estimate.smooth, adjoint(estimate.slopes)
 
     step = 1e-8 * np.random.default_rng(0).standard_normal(M.shape)
@@ -94,8 +94,8 @@ class Limited(ReducibleResult):
     def _rebuilt(self, plant, K, loop):
         return {"second": peak_gain(loop.select([1]))}
 
-    def _guide(self):
-        limit = Restriction((PeakCost([[0], [1]]),), self.limit, self.limit)
+    def _smoothed_objective(self):
+        limit = PenalizedLimit((PeakCost([[0], [1]]),), self.limit, self.limit)
         return SmoothedObjective((PeakCost([[1], [0]]),), (limit,))
 
 
@@ -131,9 +131,9 @@ def test_each_cost_matches_its_specification_and_its_gradient(name):
     loop = plant.close(Realization.static(0.0))
     given = (rl.PeakGain(), GAINS[name]()) if name == "envelope" else (GAINS[name](),)
     problem = check_problem(plant, *given)
-    guide, measured = specification_guide(problem), problem.measure(loop)
-    costs = guide.limits[0].costs if guide.limits else guide.objective
-    wanted = measured.values[problem.terms[-1]] if guide.limits else measured.objective
+    smoothed, measured = smoothed_problem(problem), problem.measure(loop)
+    costs = smoothed.limits[0].costs if smoothed.limits else smoothed.objective
+    wanted = measured.values[problem.terms[-1]] if smoothed.limits else measured.objective
     wide = Realization(
         loop.A, np.hstack([loop.B, np.eye(3)]), loop.C, np.pad(loop.D, [(0, 0), (0, 3)])
     )
@@ -173,8 +173,9 @@ def test_an_unstable_truncation_is_recovered(third_order):
 
 def test_an_impossible_order_names_one_that_works(third_order):
     # A static gain moves one coefficient of the polynomial, and another is 4.6.
-    with pytest.raises(rl.InfeasibleError, match="lowest order that worked is 1,"):
+    with pytest.raises(rl.InfeasibleError, match="lowest order that worked is 1,") as error:
         third_order.reduce(order=0)
+    assert not error.value.proved
 
 
 def test_static_gain_against_a_scan():
@@ -212,15 +213,43 @@ def test_a_loop_with_large_transients_and_an_unchanged_answer_on_every_run():
     assert result.reduce(order=12).gamma == small.gamma
 
 
-def test_a_bound_for_a_family_never_exceeds_gamma():
+def test_a_bound_for_a_family_is_dropped_when_a_controller_outside_beats_it():
     result = lqg_result(random_plant(1, n=5))
     small = replace(result, lower_bound=result.gamma, bound_scope="order").reduce(order=3)
-    assert small.lower_bound == small.gamma < result.gamma
-    assert "outside the scope" in repr(small)
+    assert small.lower_bound == 0 < small.gamma < result.gamma
+    assert "beats the lower bound" in repr(small)
     assert small.status == "feasible"
 
 
-def test_time_limit_and_interrupt_return_a_verified_controller(third_order, monkeypatch):
+def test_a_refuted_bound_for_all_controllers_is_reported():
+    result = lqg_result(random_plant(1, n=5))
+    with pytest.warns(rl.RobustL1Warning, match="refuted"):
+        small = replace(result, lower_bound=result.gamma).reduce(order=3)
+    assert (small.lower_bound, small.status) == (0, "feasible")
+
+
+def test_a_bound_on_q_that_proved_no_optimum_proves_none_after_reduction(third_order):
+    info = replace(third_order.info, q_bound=100.0)
+    narrow = replace(third_order, bound_scope="q_bound", status="stalled", info=info)
+    small = narrow.reduce(tol=1e-6)
+    assert small.gap <= info.tol
+    assert (small.status, small.bound_scope) == ("feasible", "q_bound")
+
+
+@pytest.mark.parametrize("gain", [rl.PeakGain, rl.InitialStateGain])
+def test_the_units_of_u_and_y_do_not_matter(gain):
+    P = random_plant(2, n=3)
+    rows, cols = np.array([[1], [1], [1e-6]]), np.array([1, 1, 1e5])
+    other = ct.ss(P.A, P.B * cols, rows * P.C, rows * P.D * cols, P.dt)
+    plain, scaled = (
+        rl.L1Design(plant, 1, 1, minimize=gain()).solve().reduce(order=0) for plant in (P, other)
+    )
+    assert scaled.gamma == pytest.approx(plain.gamma, rel=1e-2)
+
+
+def test_time_limit_and_interrupt_return_a_verified_controller(
+    third_order, monkeypatch, ticking_clock
+):
     late = third_order.reduce(tol=0.05, time_limit=1e-9)
     assert (late.gamma, late.controller.nstates) == (
         third_order.gamma,

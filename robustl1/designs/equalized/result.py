@@ -14,6 +14,7 @@ from robustl1.errors import InfeasibleError, SolverError
 from robustl1.results import Info, loop_fields, search_fields
 from robustl1.runtime import options
 from robustl1.runtime.search import Search
+from robustl1.search import Driver
 from robustl1.systems.modes import minimal
 
 _MIXES = {"matrices": "state-space matrices", "coefficients": "transfer-function coefficients"}
@@ -77,7 +78,9 @@ class EqualizedResult(ReducibleResult):
         vertices = [("vertices", f"{count}; {self.guarantee}")] * (count > 1)
         return [("l1 norm", f"{self.l1_norm:.6g}"), *vertices]
 
-    def _reduce(self, search: Search, order: int | None, target: float) -> EqualizedResult:
+    def _reduce(self, driver: Driver, order: int | None, target: float) -> EqualizedResult:
+        search = Search("reduce", tol=driver.tol, time_limit=driver.budget.seconds, progress=None)
+        search.floor = self.info.floor
         polytope, solver = self._polytope, self._solver
         if order is not None:
             return solve_order(polytope, order, solver, search)

@@ -9,7 +9,7 @@ from robustl1.analysis.budget import budgeted_gains
 from robustl1.analysis.l1 import settled_response
 from robustl1.analysis.probability import Event, FailureProbability, failure_probability
 from robustl1.designs.flexible.risk import with_bounds
-from robustl1.designs.reduction.specified import SpecifiedReducible
+from robustl1.designs.reduction import SpecifiedReducible
 from robustl1.plots.budgets import counted_samples_plot
 from robustl1.results import Plotter
 from robustl1.runtime.parallel import Seed

@@ -6,10 +6,10 @@ from typing import Any, ClassVar, Self
 import control as ct
 import numpy as np
 
-from robustl1.designs.reduction.specified import SpecifiedReducible
+from robustl1.designs.reduction import SpecifiedReducible
 from robustl1.errors import OptionError
 from robustl1.results import Plotter
-from robustl1.runtime.search import Search
+from robustl1.search import Driver
 from robustl1.specifications.pictures import specification_plots
 from robustl1.specifications.terms import Loop
 from robustl1.systems.convert import realize
@@ -71,13 +71,13 @@ class PurifiedResult(SpecifiedReducible):
         first = map(self._problem.plant.units.inverse.controller, self._first_controllers)
         return _stepped_system([*first, realize(self.controller)], self.controller)
 
-    def _reduce(self, search: Search, order: int | None, target: float) -> Self:
+    def _reduce(self, driver: Driver, order: int | None, target: float) -> Self:
         if self._first_controllers:
             raise OptionError(
                 "reduce needs a time-invariant law, and this one has a time-varying start. Design "
                 "it with settling_time=0, or with a lower order."
             )
-        return super()._reduce(search, order, target)
+        return super()._reduce(driver, order, target)
 
     def _rebuilt(self, plant: Plant, K: Realization, loop: Realization) -> dict[str, Any]:
         # A reduced controller is the law of order 0 that has it as its pre-feedback.

@@ -1,5 +1,6 @@
 """Smaller controllers: closed-loop balanced truncation, local tuning, and verification."""
 
 from robustl1.designs.reduction.result import ReducibleResult
+from robustl1.designs.reduction.specified import SpecifiedReducible
 
-__all__ = ["ReducibleResult"]
+__all__ = ["ReducibleResult", "SpecifiedReducible"]

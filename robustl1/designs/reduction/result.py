@@ -1,20 +1,25 @@
 """The result whose controller can be made smaller."""
 
+import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
 from robustl1.analysis.l1 import peak_gain
+from robustl1.certificates.bound import ALL, Bound, Scope
 from robustl1.errors import InfeasibleError, OptionError
 from robustl1.results import Result, loop_fields
 from robustl1.runtime import options
-from robustl1.runtime.search import Progress, Search, relative_gap
+from robustl1.search import Candidate, Driver, Engine, Outcome, Score, Standing, Status
 from robustl1.systems.convert import realize
 from robustl1.systems.plant import Plant, check_plant
 from robustl1.systems.realization import Realization
-from robustl1.tuning.reduction import Reducer
-from robustl1.tuning.smoothing import SmoothedObjective
+from robustl1.tuning import Reducer, SmoothedObjective
+
+# The origin of the controller that a reduction starts from
+_ORIGINAL = "original"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -62,7 +67,8 @@ class ReducibleResult(Result):
         Raises
         ------
         InfeasibleError
-            If no controller of ``order`` was found. The message names the lowest that was.
+            If no controller of ``order`` was found. The message names the lowest that was, and
+            ``proved`` is false.
 
         Examples
         --------
@@ -77,13 +83,12 @@ class ReducibleResult(Result):
                 "reduce takes exactly one of order and tol: reduce(order=4) for four states, or "
                 "reduce(tol=0.05) for the lowest order that raises gamma by at most 5%."
             )
-        search = Search("reduce", tol=self.info.tol, time_limit=time_limit, progress=progress)
-        search.floor = self.info.floor
+        driver = Driver("reduce", tol=self.info.tol, time_limit=time_limit, progress=progress)
         if order is not None:
             order = options.count("order", order, minimum=0)
-            return self if order >= self.controller.nstates else self._reduce(search, order, 0.0)
+            return self if order >= self.controller.nstates else self._reduce(driver, order, 0.0)
         target = max(self.gamma * (1 + options.positive("tol", tol)), self.info.floor)
-        return self._reduce(search, None, target)
+        return self._reduce(driver, None, target)
 
     def _measure(self, plant: Plant, K: Realization, loop: Realization) -> float:
         """The objective of a stable loop, rounded up; ``inf`` if it breaks a limit."""
@@ -93,64 +98,79 @@ class ReducibleResult(Result):
         """The fields that a subclass adds, for another controller."""
         return {}
 
-    def _guide(self) -> SmoothedObjective:
+    def _smoothed_objective(self) -> SmoothedObjective:
         """The smooth stand-in for `_measure` that tuning follows."""
         return SmoothedObjective()
 
-    def _reduce(self, search: Search, order: int | None, target: float) -> Self:
+    @property
+    def _keeps_limits(self) -> bool:
+        """Whether this result's own controller keeps every limit."""
+        return True
+
+    def _reduce(self, driver: Driver, order: int | None, target: float) -> Self:
         """Reduce to ``order`` or, without one, as far as ``gamma <= target`` allows."""
-        plant = check_plant(self.plant, check_modes=False).in_units(None)
-        reducer = Reducer(
-            plant,
-            realize(self.controller),
-            self.gamma,
-            lambda K, loop: self._measure(plant, K, loop),
-            self._guide(),
-            search,
-        )
-        with search, np.errstate(all="ignore"):
-            if order is None:
-                reducer.within(target)
-            else:
-                reducer.to_order(order)
-        K, gamma = reducer.best, reducer.gamma
-        if order is not None and K.order > order:
-            cut = " before the search was cut short; raise time_limit" if search.stopped else ""
+        plant = check_plant(self.plant, check_modes=False)
+        engine = partial(self._reduction, plant, order, target)
+        # A bound on Q that proved no optimum may be the search's own, and proves none here either.
+        unproved = self.bound_scope == "q_bound" and self.status != "optimal"
+        with np.errstate(all="ignore"):
+            scope = ALL if unproved else self._bound().scope
+            outcome = driver.run(engine, partial(self._score, plant), scope)
+        best = outcome.design()
+        if order is not None and best.controller.order > order:
+            cut = " before the search was cut short; raise time_limit" if outcome.stopped else ""
             raise InfeasibleError(
                 f"order={order}: no controller that stabilizes the loop and meets the design's "
-                f"limits was found{cut}. The lowest order that worked is {K.order}, with gamma "
-                f"{gamma:.6g}. Ask for that, or use reduce(tol=...)."
+                f"limits was found{cut}. The lowest order that worked is {best.controller.order}, "
+                f"with gamma {best.value:.6g}. Ask for that, or use reduce(tol=...).",
+                proved=False,
             )
-        # A bound for a family still holds for that family, though K may lie outside and beat it.
-        lower = min(self.lower_bound, gamma)
-        before = self.controller.nstates
-        notes = [
-            f"Reduced from order {before}, where gamma was {self.gamma:.6g}."
-            if K.order < before
-            else "No smaller controller was found within tol."
-        ]
-        if self.bound_scope != "all" and lower > 0 and K.order < before:
-            notes.append("The reduced controller may lie outside the scope of the lower bound.")
-        info = replace(
-            self.info,
-            method="truncation and tuning",
-            solver="L-BFGS",
-            seconds=search.elapsed,
-            iterations=reducer.iterations,
-            history=(Progress(0.0, lower, self.gamma), Progress(search.elapsed, lower, gamma)),
-            estimates=(),
-            program_value=None,
-            taps=None,
-            horizon=None,
-            notes=tuple(notes),
-        )
-        closed = lower == self.lower_bound and relative_gap(lower, gamma, info.floor) <= info.tol
-        return replace(
-            self,
-            **loop_fields(plant, K),
-            **({} if reducer.loop is None else self._rebuilt(plant, K, reducer.loop)),
-            gamma=gamma,
-            lower_bound=lower,
-            status="optimal" if closed else search.stopped or "feasible",
-            info=info,
-        )
+        return self._reduced(plant, outcome)
+
+    def _bound(self) -> Bound:
+        """The lower bound of this result, whose proof is not kept."""
+        scopes = {"all": ALL, "q_bound": Scope(self.info.q_bound)}
+        scope = scopes.get(self.bound_scope, Scope(self.info.q_bound, "the original family"))
+        return Bound(self.lower_bound, scope, "none")
+
+    def _reduction(
+        self, plant: Plant, order: int | None, target: float, standing: Standing
+    ) -> Engine[Status]:
+        K, in_scope = plant.units.controller(realize(self.controller)), self.bound_scope == "all"
+        yield Candidate(K, _ORIGINAL, must_keep_limits=False, in_scope=in_scope)
+        yield self._bound()
+        if K.order:
+            reducer = Reducer(plant, self._smoothed_objective(), standing, in_scope=in_scope)
+            yield from reducer.within(target) if order is None else reducer.to_order(order)
+        return "feasible"
+
+    def _score(self, plant: Plant, candidate: Candidate) -> Score | None:
+        """The verifier. Its measurement is the loop, unless that is this result's own."""
+        if candidate.origin == _ORIGINAL:
+            return Score(self.gamma, None, self._keeps_limits, self.info.floor)
+        loop = plant.close(candidate.controller)
+        if loop is None:
+            return None
+        value = self._measure(plant, candidate.controller, loop)
+        return Score(value, loop, value < math.inf, self.info.floor)
+
+    def _reduced(self, plant: Plant, outcome: Outcome) -> Self:
+        best, before = outcome.design(), self.controller.nstates
+        fields: dict[str, Any] = {}
+        notes = ["No smaller controller was found within tol."]
+        if best.origin != _ORIGINAL:
+            K, loop = best.controller, best.measurement
+            fields = loop_fields(plant, K) | self._rebuilt(plant, K, loop)
+            notes = [f"Reduced from order {before}, where gamma was {self.gamma:.6g}."]
+            if outcome.bound.scope.kind != "all" and outcome.bound.value > 0:
+                notes.append("The reduced controller may lie outside the scope of the lower bound.")
+        info = {
+            **outcome.info,
+            "method": "truncation and tuning",
+            "solver": "L-BFGS",
+            "program_value": None,
+            "taps": None,
+            "horizon": None,
+            "notes": (*notes, *outcome.info["notes"]),
+        }
+        return replace(self, **fields, **outcome.claims, info=replace(self.info, **info))

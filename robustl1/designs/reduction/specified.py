@@ -10,23 +10,10 @@ from robustl1.specifications.problem import Measurement, Problem
 from robustl1.specifications.table import SpecifiedResult
 from robustl1.systems.plant import Plant
 from robustl1.systems.realization import Realization
-from robustl1.tuning.costs import term_cost
-from robustl1.tuning.smoothing import Restriction, SmoothedObjective
+from robustl1.tuning import SmoothedObjective, smoothed_problem
 
 # A slow loop takes seconds to measure, so the table reuses what accepted it.
 _MEASURED: WeakKeyDictionary[Realization, Measurement] = WeakKeyDictionary()
-
-
-def specification_guide(problem: Problem) -> SmoothedObjective:
-    """The smooth stand-in for an objective and its limits."""
-    return SmoothedObjective(
-        tuple(term_cost(*part) for part in problem.objective),
-        tuple(
-            Restriction(tuple(term_cost(*part) for part in c.terms), c.bound + c.slack, c.scale)
-            for c in problem.limits
-        ),
-        initial_states=max(problem.cols) >= problem.plant.nw,
-    )
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -35,6 +22,10 @@ class SpecifiedReducible(SpecifiedResult, ReducibleResult):
 
     _problem: Problem
 
+    @property
+    def _keeps_limits(self) -> bool:
+        return all(row.met for row in self.specifications)
+
     def _measure(self, plant: Plant, K: Realization, loop: Realization) -> float:
         measurement = _MEASURED[loop] = self._problem.measure(loop)
         return measurement.objective if measurement.feasible else math.inf
@@ -42,5 +33,5 @@ class SpecifiedReducible(SpecifiedResult, ReducibleResult):
     def _rebuilt(self, plant: Plant, K: Realization, loop: Realization) -> dict[str, Any]:
         return {"specifications": (_MEASURED.get(loop) or self._problem.measure(loop)).table()}
 
-    def _guide(self) -> SmoothedObjective:
-        return specification_guide(self._problem)
+    def _smoothed_objective(self) -> SmoothedObjective:
+        return smoothed_problem(self._problem)

@@ -26,7 +26,7 @@ from robustl1.systems.blocks import Structure
 from robustl1.systems.generalized import PackedSystem
 from robustl1.systems.plant import Plant
 from robustl1.systems.realization import Array, Realization
-from robustl1.tuning.smoothing import PeakCost, SmoothedObjective
+from robustl1.tuning import PeakCost, SmoothedObjective
 
 Verdict = Literal["met", "impossible", "undecided"]
 
@@ -185,7 +185,7 @@ class RobustResult(ReducibleResult):
     def _rebuilt(self, plant: Plant, K: Realization, loop: Realization) -> dict[str, Any]:
         return {**analysis_fields(plant, loop, self._structure, loop_norms(loop)), "_regions": ()}
 
-    def _guide(self) -> SmoothedObjective:
+    def _smoothed_objective(self) -> SmoothedObjective:
         objective = Objective(Layout.of(self._structure), self._gain)
         layout, d = objective.layout, self._weights(objective, 1e-3)
         gamma = min(max(self.gamma, 1e-100), 1e100)
