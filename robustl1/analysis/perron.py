@@ -20,7 +20,7 @@ from robustl1.systems.realization import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class BlockLayout:
     """The number of the scaling that each channel takes."""
 
     z: Array
@@ -29,7 +29,7 @@ class Layout:
     performance: int | None = None
 
     @staticmethod
-    def of(structure: Structure) -> Layout:
+    def of(structure: Structure) -> BlockLayout:
         """Each repeat of a real parameter counts as a scalar block of its own."""
         shapes: list[tuple[int, int]] = []
         goals = []
@@ -44,7 +44,7 @@ class Layout:
                 "one channel group. Merge them, or make the others DynamicBlocks."
             )
         w, z = (np.repeat(np.arange(len(shapes)), sizes) for sizes in zip(*shapes, strict=True))
-        return Layout(z, w, goals[0] if goals else None)
+        return BlockLayout(z, w, goals[0] if goals else None)
 
     @cached_property
     def size(self) -> int:
@@ -56,10 +56,10 @@ class Layout:
         """Which scalings belong to uncertainty."""
         return np.arange(self.size) != self.performance
 
-    def without_performance(self) -> Layout:
+    def without_performance(self) -> BlockLayout:
         """The layout of the channels that remain once the performance block is deleted."""
         number = np.cumsum(self.uncertain) - 1
-        return Layout(*(number[side[self.uncertain[side]]] for side in (self.z, self.w)))
+        return BlockLayout(*(number[side[self.uncertain[side]]] for side in (self.z, self.w)))
 
     def row_norms(self, norms: Array) -> Array:
         """``R``: the norms of the channels, added over the inputs of each block."""
@@ -71,7 +71,9 @@ class Layout:
         return order[np.searchsorted(self.z, np.arange(self.size))]
 
 
-def spectral_radius(R: Array, layout: Layout, slack: float = 1e-9) -> tuple[float, Array, Array]:
+def spectral_radius(
+    R: Array, layout: BlockLayout, slack: float = 1e-9
+) -> tuple[float, Array, Array]:
     """An upper bound on the radius, scalings that attain it, and the critical rows.
 
     The last scaling is 1. A reducible matrix may have no best scalings; those returned are then
@@ -94,7 +96,7 @@ def spectral_radius(R: Array, layout: Layout, slack: float = 1e-9) -> tuple[floa
             level *= 1 + slack
 
 
-def _has_cycle(R: Array, layout: Layout) -> bool:
+def _has_cycle(R: Array, layout: BlockLayout) -> bool:
     links = np.logical_or.reduceat(R > 0, np.searchsorted(layout.z, np.arange(layout.size)))
     return bool(links.diagonal().any() or np.linalg.matrix_power(links, layout.size).any())
 
@@ -104,7 +106,7 @@ def perron_root(square: Array) -> float:
     return float(np.abs(np.linalg.eigvals(square)).max())
 
 
-def stability_radius(R: Array, layout: Layout) -> tuple[float, Array]:
+def stability_radius(R: Array, layout: BlockLayout) -> tuple[float, Array]:
     """The radius over the uncertainty alone, and its critical rows."""
     keep = layout.uncertain
     if not keep.any():
@@ -114,7 +116,7 @@ def stability_radius(R: Array, layout: Layout) -> tuple[float, Array]:
     return radius, channels[rows]
 
 
-def worst_gain(R: Array, layout: Layout) -> tuple[float, Array, Array]:
+def worst_gain(R: Array, layout: BlockLayout) -> tuple[float, Array, Array]:
     """The worst-case gain of the performance block, the peaks of ``w``, and the critical rows.
 
     The peaks are the least ``d`` with ``d = F(d)`` on the uncertainty and 1 on the disturbance.
@@ -135,7 +137,7 @@ def worst_gain(R: Array, layout: Layout) -> tuple[float, Array, Array]:
 
 
 def _fixed_point(
-    R: Array, offset: Array, layout: Layout, rows: Array
+    R: Array, offset: Array, layout: BlockLayout, rows: Array
 ) -> tuple[Array | None, Array]:
     """Solve ``d[b] = max (R d + offset)[i]``, or name rows whose radius is at least 1."""
     for _ in range(100 + 10 * len(R)):

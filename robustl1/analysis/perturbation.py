@@ -7,7 +7,7 @@ import control as ct
 import numpy as np
 import scipy.signal
 
-from robustl1.analysis.perron import Layout, perron_root
+from robustl1.analysis.perron import BlockLayout, perron_root
 from robustl1.errors import OptionError, PlantError
 from robustl1.runtime import options
 from robustl1.systems.convert import real_array
@@ -52,7 +52,7 @@ class Perturbation:
     _signs: Array
     #: The amplitude that each block's inputs are given from outside, in the first period.
     _kick: Array
-    _layout: Layout
+    _layout: BlockLayout
     _loop: PackedSystem
 
     def __call__(self, z: Any) -> Array:
@@ -150,7 +150,7 @@ class Perturbation:
 
 
 def destabilizing(
-    loop: PackedSystem, layout: Layout, R: Array, rows: Array, size: float
+    loop: PackedSystem, layout: BlockLayout, R: Array, rows: Array, size: float
 ) -> Perturbation:
     """The perturbation for critical ``rows`` of the uncertainty, whose radius exceeds 1/size.
 
@@ -171,7 +171,7 @@ def destabilizing(
 
 
 def performance_limiting(
-    loop: PackedSystem, layout: Layout, R: Array, rows: Array, size: float
+    loop: PackedSystem, layout: BlockLayout, R: Array, rows: Array, size: float
 ) -> Perturbation:
     """The perturbation that drives the critical ``rows`` of a robustly stable loop to its peak."""
     for response, reached in _segments(loop.system.select(rows), layout):
@@ -180,7 +180,7 @@ def performance_limiting(
     raise _too_slow()
 
 
-def _segments(system: Realization, layout: Layout) -> list[tuple[Array, Array]]:
+def _segments(system: Realization, layout: BlockLayout) -> list[tuple[Array, Array]]:
     """Ever longer starts of the impulse response, each with the row norms that it reaches."""
     settled = 4 * system.order + 60 / (1 - system.radius)
     response = system.impulse(int(min(settled, _MAX_ENTRIES // system.D.size)))
@@ -190,7 +190,12 @@ def _segments(system: Realization, layout: Layout) -> list[tuple[Array, Array]]:
 
 
 def _playback(
-    loop: PackedSystem, layout: Layout, response: Array, kick: Array, size: float, unstable: bool
+    loop: PackedSystem,
+    layout: BlockLayout,
+    response: Array,
+    kick: Array,
+    size: float,
+    unstable: bool,
 ) -> Perturbation:
     signs = np.hstack(list(np.where(response[:, :, ::-1] < 0, -1.0, 1.0)))
     return Perturbation(size, unstable, signs.shape[1], signs, kick, layout, loop)

@@ -9,7 +9,7 @@ import numpy as np
 
 from robustl1.analysis import perron, perturbation
 from robustl1.analysis.l1 import channel_norms
-from robustl1.analysis.perron import Layout
+from robustl1.analysis.perron import BlockLayout
 from robustl1.analysis.perturbation import Perturbation
 from robustl1.errors import OptionError, PlantError
 from robustl1.runtime import options
@@ -66,7 +66,7 @@ class Robustness:
     nominal_gain: float | None
     worst_case_gain: float | None
     exact: bool
-    _layout: Layout
+    _layout: BlockLayout
     _loop: PackedSystem
 
     @property
@@ -203,7 +203,7 @@ def loop_norms(system: Realization, discrete: bool = True) -> Array:
 
 def assess(loop: PackedSystem, structure: Structure, norms: Array) -> Robustness:
     """The report on a loop whose channel norms are known."""
-    layout = Layout.of(structure)
+    layout = BlockLayout.of(structure)
     R = layout.row_norms(norms)
     radius, scalings, rows = perron.spectral_radius(R, layout)
     stability = perron.stability_radius(R, layout)[0] if math.isfinite(radius) else math.inf

@@ -1,4 +1,9 @@
-"""A linear program that is solved again and again, with small changes in between."""
+"""A linear program that is solved again and again, with small changes in between.
+
+This is the one place that calls HiGHS directly: Huangfu and Hall, "Parallelizing the dual revised
+simplex method". For any multipliers ``y``, ``cost' x = y' A x + (cost - A' y)' x``, and the bounds
+on ``A x`` and on ``x`` bound both terms from below.
+"""
 
 from typing import Any, NamedTuple
 
@@ -7,10 +12,11 @@ import numpy as np
 import scipy.sparse
 
 from robustl1.errors import SolverError
-from robustl1.runtime.search import OutOfTime, Search
+from robustl1.runtime.budget import Budget, OutOfTime
 from robustl1.solvers.backend import solve_program
 from robustl1.systems.realization import Array
 
+# Presolve would discard the basis. The tolerances are tight because the programs come scaled.
 _SETTINGS: dict[str, Any] = {
     "output_flag": False,
     "presolve": "off",
@@ -31,13 +37,14 @@ class Solution(NamedTuple):
 class WarmProgram:
     """Minimize ``cost' x`` with ``x`` and ``A x`` between bounds, which may be infinite.
 
-    HiGHS restarts from its last basis. Any other solver starts afresh, through cvxpy.
+    HiGHS restarts from its last basis. Any other solver starts afresh, through cvxpy. Further
+    ``settings`` are options of HiGHS.
     """
 
-    def __init__(self, solver: str, search: Search) -> None:
-        self.solver, self._search = solver, search
+    def __init__(self, solver: str, budget: Budget, **settings: Any) -> None:
+        self.solver, self.budget = solver, budget
         self._highs: Any = highspy.Highs()
-        for name, value in _SETTINGS.items():
+        for name, value in (_SETTINGS | settings).items():
             self._highs.setOptionValue(name, value)
 
     def load(
@@ -76,17 +83,25 @@ class WarmProgram:
         if self.solver == "highs":
             self._highs.changeColsBounds(count, np.arange(count, dtype=np.int32), low, high)
 
+    def set_entries(self, rows: Array, cols: Array, values: Array) -> None:
+        """Change entries of ``A``, which a sparse matrix must already store."""
+        self._data[1][rows, cols] = values
+        if self.solver == "highs":
+            for entry in zip(rows.tolist(), cols.tolist(), values.tolist(), strict=True):
+                self._highs.changeCoeff(*entry)
+
     def solve(self) -> Solution:
-        """Solve a program that is known to be feasible and bounded."""
-        self._search.checkpoint()
+        """Solve a program that is known to be feasible and bounded, or raise `OutOfTime`."""
+        self.budget.checkpoint()
         return self._by_highs() if self.solver == "highs" else self._by_cvxpy()
 
-    def dual_bound(self, multipliers: Array) -> float:
-        """A lower bound on the optimum that holds for any multipliers, however inexact."""
+    def dual_bound(self, multipliers: Array, ceilings: Array | float = np.inf) -> float:
+        """A lower bound on the cost of every feasible ``x <= ceilings``, for any multipliers."""
         cost, A, (low, high) = self._data
+        columns = self._columns[0], np.minimum(self._columns[1], ceilings)
         usable = np.where(np.isfinite(np.where(multipliers > 0, low, high)), multipliers, 0.0)
         bound = 0.0
-        for slopes, ends in ((usable, (low, high)), (cost - A.T @ usable, self._columns)):
+        for slopes, ends in ((usable, (low, high)), (cost - A.T @ usable, columns)):
             bound += slopes[slopes != 0] @ np.where(slopes > 0, *ends)[slopes != 0]
         return float(bound)
 
@@ -94,7 +109,7 @@ class WarmProgram:
         highs, states = self._highs, highspy.HighsModelStatus
         for method in ("simplex", "simplex", "ipm"):
             highs.setOptionValue("solver", method)
-            highs.setOptionValue("time_limit", highs.getRunTime() + self._search.remaining)
+            highs.setOptionValue("time_limit", highs.getRunTime() + self.budget.remaining)
             highs.run()
             status = highs.getModelStatus()
             if status == states.kTimeLimit:
@@ -119,9 +134,9 @@ class WarmProgram:
         first, second = np.isfinite(least) & ~fixed, np.isfinite(most) & ~fixed
         box = [x[fixed] == least[fixed], x[first] >= least[first], x[second] <= most[second]]
         problem = cp.Problem(cp.Minimize(cost @ x), [c for c in rows + box if c.size])
-        outcome = solve_program(problem, self.solver, self._search.remaining)
+        outcome = solve_program(problem, self.solver, self.budget.remaining)
         if outcome == "time_limit":
-            self._search.checkpoint()
+            self.budget.checkpoint()
         if x.value is None:
             raise self._failure()
         multipliers = np.zeros(len(low))

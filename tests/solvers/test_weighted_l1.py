@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from reference import long_impulse, random_plant
 
-from robustl1.analysis.perron import Layout
+from robustl1.analysis.perron import BlockLayout
 from robustl1.certificates.duality import Factors
 from robustl1.engines.scalings.projection import Projector
 from robustl1.engines.scalings.scope import implied_q_bound
@@ -51,7 +51,7 @@ def test_a_folded_tail_holds_the_sums_of_the_true_one(size):
 @pytest.mark.parametrize("seed", range(3))
 def test_the_diagonal_bounds_q(seed):
     plant, factors = setting(seed)
-    rng, layout = np.random.default_rng(seed), Layout(np.arange(2), np.arange(2))
+    rng, layout = np.random.default_rng(seed), BlockLayout(np.arange(2), np.arange(2))
     for frequency in np.linspace(0, np.pi, 5):
         taps = rng.uniform(1, 100) * np.cos(frequency * np.arange(30))[None, None]
         levels = np.diag(abs(response(plant, factors, taps)).sum(axis=2))

@@ -6,7 +6,7 @@ from typing import Any, cast, get_args
 import numpy as np
 
 from robustl1.analysis import perron
-from robustl1.analysis.perron import Layout
+from robustl1.analysis.perron import BlockLayout
 from robustl1.designs.robust.result import RobustInfo, RobustResult, analysis_fields
 from robustl1.engines.finite.route import check_program_options
 from robustl1.engines.scalings.mccormick import BoxSearch, Relaxation
@@ -70,7 +70,7 @@ class RobustL1BB:
     ) -> None:
         self._plant = check_plant(P, nmeas, ncon, dt=dt)
         self._structure = check_blocks(blocks, self._plant.nw, self._plant.nz, cover=True)
-        self._layout = Layout.of(self._structure)
+        self._layout = BlockLayout.of(self._structure)
 
     def solve(
         self,

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from robustl1.analysis.perron import Layout
+from robustl1.analysis.perron import BlockLayout
 from robustl1.analysis.robustness import (
     CONSERVATIVE,
     Robustness,
@@ -170,7 +170,7 @@ class RobustResult(ReducibleResult):
                 'started, which method="dk" never does. Use kind="convergence".'
             )
         best = min(self.gamma, self.info.program_value or math.inf)
-        objective = Objective(Layout.of(self._structure), self._gain)
+        objective = Objective(BlockLayout.of(self._structure), self._gain)
         d = self._weights(objective, 1e-9)
         return regions_plot(self._regions, (1 - 1.001 * self.info.tol) * best, best, d / d[-1], ax)
 
@@ -179,14 +179,14 @@ class RobustResult(ReducibleResult):
         return objective.scalings(R, min(max(self.gamma, 1e-100), 1e100), slack)
 
     def _measure(self, plant: Plant, K: Realization, loop: Realization) -> float:
-        layout = Layout.of(self._structure)
+        layout = BlockLayout.of(self._structure)
         return Objective(layout, self._gain)(layout.row_norms(loop_norms(loop)))
 
     def _rebuilt(self, plant: Plant, K: Realization, loop: Realization) -> dict[str, Any]:
         return {**analysis_fields(plant, loop, self._structure, loop_norms(loop)), "_regions": ()}
 
     def _smoothed_objective(self) -> SmoothedObjective:
-        objective = Objective(Layout.of(self._structure), self._gain)
+        objective = Objective(BlockLayout.of(self._structure), self._gain)
         layout, d = objective.layout, self._weights(objective, 1e-3)
         gamma = min(max(self.gamma, 1e-100), 1e100)
         rows = gamma / (objective.levels(gamma) * d[layout.z])

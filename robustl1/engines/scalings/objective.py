@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from robustl1.analysis import perron
-from robustl1.analysis.perron import Layout
+from robustl1.analysis.perron import BlockLayout
 from robustl1.systems.realization import Array
 
 
@@ -20,7 +20,7 @@ from robustl1.systems.realization import Array
 class Objective:
     """The spectral radius or, with ``gain``, the worst-case gain of the performance block."""
 
-    layout: Layout
+    layout: BlockLayout
     gain: bool = False
 
     @cached_property
@@ -51,7 +51,7 @@ class Objective:
         """The gradient with respect to the channel norms, up to a factor: two Perron vectors."""
         levels, layout = self.levels(t), self.layout
         _, d, rows = perron.spectral_radius(R / levels[:, None], layout, slack)
-        scalar = Layout(np.arange(layout.size), np.arange(layout.size))
+        scalar = BlockLayout(np.arange(layout.size), np.arange(layout.size))
         y = np.zeros(len(R))
         y[rows] = perron.spectral_radius((R / levels[:, None])[rows].T, scalar, slack)[1]
         return np.outer(y / y.max() / levels, d[layout.w] / d.max())

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import fft
 
 from robustl1.analysis.l1 import channel_norms, settled_response
-from robustl1.analysis.perron import Layout
+from robustl1.analysis.perron import BlockLayout
 from robustl1.systems.convolution import convolve
 from robustl1.systems.realization import Array
 from robustl1.systems.toeplitz import channel_kernels
@@ -18,7 +18,7 @@ from robustl1.systems.youla import Youla
 _MOST_ENTRIES = 1 << 20
 
 
-def implied_q_bound(youla: Youla, layout: Layout, levels: Array) -> float | None:
+def implied_q_bound(youla: Youla, layout: BlockLayout, levels: Array) -> float | None:
     """A bound on ``|Q|_1`` for every loop whose diagonal blocks have row sums within ``levels``.
 
     With ``T - H = M q`` on those blocks, and any two-sided sequence ``L``,
