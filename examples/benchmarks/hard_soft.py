@@ -16,7 +16,7 @@ import control as ct
 import numpy as np
 
 import robustl1 as rl
-from robustl1.engines.randomized.soft import SoftCost, SoftPlant
+from robustl1.engines.randomized import SoftCost, SoftPlant
 from robustl1.systems.blocks import check_blocks
 from robustl1.systems.convert import realize
 from robustl1.systems.plant import check_plant
@@ -53,7 +53,7 @@ def plain_costs(cost: str, M: ct.StateSpace, Qs: list, parameters: np.ndarray) -
 def evaluation_speed(candidates: int) -> None:
     scaled = design("energy").solve(order=0, samples=2, seed=0).scaled_plant
     M = rl.HinfParameterization(scaled, gamma=1.0).generator
-    plant = check_plant(PLANT, allow_continuous=True)
+    plant = check_plant(PLANT, allow_continuous=True).in_units(None)  # as M is
     soft = SoftPlant.of(plant, check_blocks(BLOCKS, plant.nw, plant.nz, cover=False))
     rng = np.random.default_rng(0)
     Qs = [rl.random_stable_system(3, pole_radius=5.0, seed=rng) for _ in range(candidates)]

@@ -38,7 +38,7 @@ def hidden_boundary_modes(A: Array, C: Array, discrete: bool, size: float) -> Ar
 
 
 @dataclass(frozen=True)
-class Relaxation:
+class RelaxedSide:
     """A regular continuous-time side, in the states ``basis.T @ x``, that is no harder."""
 
     side: Realization
@@ -96,7 +96,7 @@ def _free_cheap_states(side: Realization, nw: int) -> tuple[Realization, Array, 
         side, basis, cheap = _project(Realization(side.A, B, side.C, D), kept), basis @ kept, True
 
 
-def relax(side: Realization, nw: int, discrete: bool) -> Relaxation:
+def relax(side: Realization, nw: int, discrete: bool) -> RelaxedSide:
     """Drop the state equations that make a side singular. In the limit they cost nothing."""
     whole = _continuous(side, nw) if discrete else side
     side, basis, cheap = _free_cheap_states(whole, nw)
@@ -109,9 +109,9 @@ def relax(side: Realization, nw: int, discrete: bool) -> Relaxation:
         zeros.real
     )
     if not np.any(on_axis | clustered):
-        return Relaxation(side, basis, whole, np.zeros(0), cheap)
+        return RelaxedSide(side, basis, whole, np.zeros(0), cheap)
     kept = sla.null_space(hidden.T)
-    return Relaxation(_project(nulled, kept), basis @ kept, whole, np.abs(zeros.imag), cheap)
+    return RelaxedSide(_project(nulled, kept), basis @ kept, whole, np.abs(zeros.imag), cheap)
 
 
 class Regularizer:

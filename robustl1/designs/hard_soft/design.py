@@ -5,37 +5,51 @@ Q-parameter randomization approach".
 """
 
 import math
-import time
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
 
-from robustl1.analysis.frequency import frequency_peak
+from robustl1.certificates.bound import ALL, NO_BOUND, Scope
 from robustl1.designs.hard_soft.result import HardSoftResult
-from robustl1.designs.hinf.parameterization import family, member
-from robustl1.engines.randomized.dk_iteration import fit_scalings
-from robustl1.engines.randomized.dynamic_scalings import Scalings, check_scalings, scaled_plant
-from robustl1.engines.randomized.parameters import Parameters
-from robustl1.engines.randomized.search import SoftSearch, fresh_costs
-from robustl1.engines.randomized.soft import BATCHED, COSTS, Cost, SoftCost, SoftPlant
-from robustl1.errors import InfeasibleError, OptionError, PlantError, SolverError
-from robustl1.results import Info, loop_fields, search_fields
+from robustl1.designs.hinf import controller_of, find_generator
+from robustl1.engines.randomized import (
+    BATCHED,
+    COSTS,
+    CostChoice,
+    ParameterLaw,
+    Scalings,
+    SoftCost,
+    SoftPlant,
+    SoftSearch,
+    check_scalings,
+    dk_iteration,
+    dk_score,
+    fresh_costs,
+    needs_scalings,
+    scaled_plant,
+    search_ball,
+)
+from robustl1.engines.riccati import Level, hinf_score
+from robustl1.errors import OptionError, PlantError, SolverError
+from robustl1.results import Info, loop_fields
 from robustl1.runtime import options
 from robustl1.runtime.parallel import Seed, check_jobs, generator
-from robustl1.runtime.search import Search
-from robustl1.systems.ball import Ball
-from robustl1.systems.batch import Batch
-from robustl1.systems.bilinear import bilinear
+from robustl1.search import Candidate, Conflict, Driver, Engine, Score, Standing, Status
 from robustl1.systems.blocks import Block, check_blocks
 from robustl1.systems.convert import to_statespace
 from robustl1.systems.generalized import Partition
 from robustl1.systems.plant import Plant, check_plant
 from robustl1.systems.realization import Array, Realization
 
+# A descent takes a difference for each of the order^2 coordinates of Q.
 _MOST_ORDER = 50
+# The default numbers of fresh samples, for a cost that is evaluated in batches and for any other.
+_MANY_SAMPLES, _FEW_SAMPLES = 4000, 500
+# The samples on which feedthrough is looked for, and those that the plot shows.
+_PROBED, _SHOWN = 8, 40
 
 
 class HardSoftRandomized:
@@ -87,9 +101,9 @@ class HardSoftRandomized:
         blocks: Sequence[Block | int],
         gamma: float = 1.0,
         scalings: Any = "auto",
-        cost: Cost = "l1",
+        cost: CostChoice = "l1",
     ) -> None:
-        self._plant = plant = check_plant(P, nmeas, ncon, allow_continuous=True).in_units(None)
+        self._plant = plant = check_plant(P, nmeas, ncon, allow_continuous=True)
         self._structure = structure = check_blocks(blocks, plant.nw, plant.nz, cover=False)
         if structure.nw == plant.nw or structure.nz == plant.nz:
             raise PlantError(
@@ -104,7 +118,9 @@ class HardSoftRandomized:
             )
         self._gamma, self._cost = options.positive("gamma", gamma), cost
         self._scalings = check_scalings(scalings, structure, plant)
-        self._parameters = Parameters(structure, 1 / self._gamma)
+        if self._scalings is None and not needs_scalings(structure):
+            self._scalings = check_scalings(None, structure, plant)
+        self._law = ParameterLaw(structure, 1 / self._gamma)
         self._hard = plant.restricted(list(range(structure.nz)), list(range(structure.nw)))
         self._soft = SoftPlant.of(plant, structure)
 
@@ -159,7 +175,10 @@ class HardSoftRandomized:
         Raises
         ------
         InfeasibleError
-            If ``gamma`` cannot be reached. The message gives the best level that can.
+            If ``gamma`` is proved to be out of reach with your scalings.
+        SolverError
+            If it was not reached without such a proof, as with scalings from D-K iteration. Both
+            messages give the best level that was reached.
 
         Examples
         --------
@@ -171,7 +190,7 @@ class HardSoftRandomized:
         >>> design.solve(method="random", seed=0).guarantee.candidates
         51
         """
-        search = Search("HardSoftRandomized", tol=tol, time_limit=time_limit, progress=progress)
+        driver = Driver("HardSoftRandomized", tol=tol, time_limit=time_limit, progress=progress)
         order = options.count("order", order, minimum=0)
         if order > _MOST_ORDER:
             raise OptionError(f"order={order} is beyond the size limit of {_MOST_ORDER}. Lower it.")
@@ -179,126 +198,109 @@ class HardSoftRandomized:
         if pole_radius is not None:
             pole_radius = options.positive("pole_radius", pole_radius)
         if samples is None:
-            samples = 4000 if self._cost in BATCHED else 500
+            samples = _MANY_SAMPLES if self._cost in BATCHED else _FEW_SAMPLES
         samples = options.count("samples", samples, minimum=2)
-        options.within_size_limit("samples", samples * (self._parameters.count + 2), "Lower it.")
+        options.within_size_limit("samples", samples * (self._law.count + 2), "Lower it.")
         lemma = {"accuracy": accuracy, "level": level, "confidence": confidence}
         lemma = {name: options.positive(name, value, below=1.0) for name, value in lemma.items()}
         check_jobs(n_jobs)
         searching, checking = generator(generator(seed).integers(2**63, size=4).tolist()).spawn(2)
 
-        scalings, scaled, M, notes = self._hard_design(search)
-        cost = SoftCost(self._soft, M, self._cost)
-        fresh = self._parameters.stratified(samples, checking)
-        ball = self._ball(cost, fresh[:8], order, pole_radius)
-        zero = Realization.static(np.zeros((ball.outputs, ball.inputs)))
-        started = time.perf_counter()
-        trial = cost.table(cost.loops(fresh[:16]), [zero])
-        needed = 3 * (time.perf_counter() - started) * len(fresh) / trial.size
-        reserve = min(needed, search.remaining / 4)
-        soft = SoftSearch(cost, ball, self._parameters, search, n_jobs, reserve)
-        with search:
-            if search.stopped == "interrupted":
-                pass  # during the D-K iteration, so the central controller is the answer
-            elif method == "random":
-                soft.random(searching, **lemma)
-            else:
-                soft.refine(searching)
+        scalings, scaled, M, notes = self._hard_design(driver)
+        cost, fresh = SoftCost(self._soft, M, self._cost), self._law.stratified(samples, checking)
+        ball = search_ball(cost, fresh[:_PROBED], order, self._gamma, pole_radius)
+        search = SoftSearch(cost, ball, self._law, n_jobs)
+        improve = partial(search.random, **lemma) if method == "random" else search.refine
 
-        Q, K, gamma = self._verified([*(Q for _, Q in soft.found), zero], M, scaled)
-        costs = fresh_costs(cost, [Q, zero], fresh, search, n_jobs)
-        dt = self._plant.dt
+        def engine(standing: Standing) -> Engine[Status]:
+            yield Conflict(NO_BOUND, "", self._unverified)
+            yield Candidate(ball.centre, math.inf)
+            if driver.stopped != "interrupted":
+                yield from improve(standing, search.budget(driver.budget, fresh), searching)
+            return "feasible"
+
+        outcome = driver.run(engine, partial(self._score, M, scaled))
+        Q, (K, gamma) = outcome.design().controller, outcome.design().measurement
+        costs = _estimate(driver, fresh_costs(cost, [Q, ball.centre], fresh, driver.budget, n_jobs))
+        info: dict[str, Any] = {
+            **outcome.info,
+            "method": method,
+            "solver": "l-bfgs" if method == "refine" else "sampling",
+            "seconds": driver.budget.elapsed,
+            "history": tuple(p for p in outcome.info["history"] if p.upper_bound < math.inf),
+            "notes": (*notes, *self._law.notes),
+        }
         return HardSoftResult(
             **loop_fields(self._plant, K),
             gamma=gamma,
             lower_bound=0.0,
             bound_scope="order",
-            status=search.stopped or "feasible",
-            info=Info(
-                method=method,
-                solver="l-bfgs" if method == "refine" else "sampling",
-                iterations=soft.tasks,
-                notes=(*notes, *self._parameters.notes),
-                **search_fields(search),
-            ),
+            status=driver.stopped or outcome.status,
+            info=Info(**info),
             soft_cost=float(costs[0].mean()),
             soft_cost_interval=_interval(costs[0]),
             central_soft_cost=float(costs[1].mean()),
             central_soft_cost_interval=_interval(costs[1]),
             samples=costs.shape[1],
-            guarantee=soft.guarantee if soft.guarantee and Q is soft.found[0][1] else None,
-            Q=to_statespace(Q, dt),
-            central_controller=self._plant.controller_statespace(M.lft(zero)),
+            guarantee=outcome.facts.get("guarantee"),
+            Q=to_statespace(Q, self._plant.dt),
+            central_controller=self._plant.controller_statespace(M.lft(ball.centre)),
             scaled_plant=scaled.generalized(),
             _scalings=scalings,
             _soft=self._soft,
-            _shown=fresh[: 40 * bool(self._parameters.count) or 1],
+            _shown=fresh[: _SHOWN if self._law.count else 1],
         )
 
-    def _hard_design(self, search: Search) -> tuple[Scalings, Plant, Realization, list[str]]:
+    def _hard_design(self, driver: Driver) -> tuple[Scalings, Plant, Realization, list[str]]:
         """The scalings, the scaled plant, the generator of its controllers, and notes."""
-        scalings, what = self._scalings, "scaled hard norm"
-        if scalings is None:
-            scalings = fit_scalings(self._hard, self._structure, self._gamma, search)
-            what += " with the scalings that D-K iteration found"
-        scaled = scaled_plant(self._hard, self._structure, scalings)
+        scalings, norm, scope = self._scalings, "scaled hard norm", ALL
         try:
-            return scalings, scaled, *family(scaled, self._gamma, search.remaining, what)
-        except InfeasibleError:
-            if search.stopped == "interrupted":
+            if scalings is None:
+                engine = partial(dk_iteration, self._hard, self._structure, self._gamma)
+                scalings = driver.run(engine, dk_score).design().measurement
+                norm += " with the scalings that D-K iteration found"
+                scope = Scope(family="those that meet gamma with the scalings found")
+            scaled = scaled_plant(self._hard, self._structure, scalings)
+            level = Level(self._gamma, norm, scope)
+            return scalings, scaled, *find_generator(scaled, level, driver)
+        except SolverError:
+            if driver.stopped == "interrupted":
                 raise KeyboardInterrupt from None
-            if search.stopped == "time_limit":
+            if driver.stopped == "time_limit":
                 raise SolverError(
-                    f"time_limit={search.time_limit:g} ran out before D-K iteration reached "
+                    f"time_limit={driver.budget.seconds:g} ran out before D-K iteration reached "
                     f"gamma={self._gamma:g}. Raise either of them, or pass scalings."
                 ) from None
             raise
 
-    def _ball(self, cost: SoftCost, parameters: Array, order: int, radius: float | None) -> Ball:
-        """The set of Q to search."""
-        plant = self._plant
-        shape = plant.ncon, plant.nmeas
-        zero = Batch.static(np.zeros((1, *shape)))
-        if radius is None:
-            (loop,) = cost.loops(0 * parameters[:1]).lft(zero)
-            loop = bilinear(loop, to_discrete=False, rate=2 / plant.dt) if plant.dt else loop
-            radius = 8 * _bandwidth(loop)
-        ball = Ball(order, *shape, self._gamma, radius, plant.dt)
-        if plant.discrete or self._cost not in ("energy", "h2"):
-            return ball
-        loops = cost.loops(parameters)
-        if loops.lft(zero).D.any():
-            raise PlantError(
-                f"The soft loop has feedthrough, so in continuous time cost={self._cost!r} is "
-                'infinite. Make the soft channel strictly proper, or use cost="l1" or "hinf".'
-            )
-        direct = Batch.static(replace(ball, order=0).draw(np.random.default_rng(0)).D[None])
-        return replace(ball, strictly_proper=bool(loops.lft(direct).D.any()))
+    def _score(self, M: Realization, scaled: Plant, candidate: Candidate) -> Score | None:
+        """Verify the hard specification for a Q. The objective is the cost that the search saw."""
+        K = controller_of(M, candidate.controller)
+        if K is None or self._plant.close(K) is None:
+            return None
+        hard = hinf_score(scaled, Candidate(K))
+        if hard is None:
+            return None
+        # A cost of 0 on some samples is no proved optimum.
+        cost = max(candidate.origin, math.ulp(0.0))
+        return Score(cost, (K, hard.value), hard.value < self._gamma)
 
-    def _verified(
-        self, Qs: list[Realization], M: Realization, scaled: Plant
-    ) -> tuple[Realization, Realization, float]:
-        """The first Q whose controller is measured to meet the hard specification."""
-        for Q in Qs:
-            K = member(M, Q, self._plant)
-            if K and (loop := scaled.close(K)):
-                gain = frequency_peak(loop, scaled.discrete)[0]
-                if gain < self._gamma:
-                    return Q, K, gain
-        raise SolverError(
+    @property
+    def _unverified(self) -> str:
+        return (
             f"gamma={self._gamma:g} is too close to the optimum for any controller to be verified. "
             "Raise it a little."
         )
 
 
-def _bandwidth(loop: Realization) -> float:
-    """The centre, on a logarithmic axis, of the energy of a continuous loop's dynamics."""
-    if loop.order == 0:
-        return 1.0
-    poles = np.abs(loop.poles)
-    rates = np.geomspace(poles.min() / 3, poles.max() * 3, 400)
-    energy = rates * np.sum(np.abs(loop.evaluate(1j * rates) - loop.D) ** 2, axis=(1, 2))
-    return float(np.exp(np.average(np.log(rates), weights=energy + 1e-300)))
+def _estimate(driver: Driver, blocks: Iterator[Array]) -> Array:
+    """The first block of costs, and as many more as time and Ctrl-C allow."""
+    taken = [next(blocks)]
+    if driver.stopped != "interrupted":
+        with driver.supervising():
+            for block in blocks:
+                taken.append(block)
+    return np.hstack(taken)
 
 
 def _interval(costs: Array) -> tuple[float, float]:

@@ -6,12 +6,11 @@ from typing import Any, ClassVar
 import control as ct
 import numpy as np
 
-from robustl1.engines.randomized.dynamic_scalings import Scalings
-from robustl1.engines.randomized.parameters import Guarantee
-from robustl1.engines.randomized.soft import SoftPlant
+from robustl1.engines.randomized import Guarantee, Scalings, SoftPlant
 from robustl1.errors import OptionError, PlantError
 from robustl1.plots.bundles import bundle_plot
 from robustl1.results import Plotter, Result
+from robustl1.systems.batch import Batch
 from robustl1.systems.convert import real_array, realize, to_statespace
 from robustl1.systems.generalized import GeneralizedPlant
 from robustl1.systems.realization import Array
@@ -110,17 +109,20 @@ class HardSoftResult(Result):
                 f"parameters has {values.size} value(s). Give {count}, one for each RealParameter."
             )
         try:
-            (loop,) = self._soft.loops(realize(self.controller), values.reshape(1, count))
+            (loop,) = self._loops(self.controller, values.reshape(1, count))
         except np.linalg.LinAlgError:
             raise PlantError(
                 "The loop is not well posed for these parameters. Keep them within 1/gamma."
             ) from None
         return self._soft.statespace(loop)
 
+    def _loops(self, K: ct.StateSpace, parameters: Array) -> Batch:
+        return self._soft.loops(self._soft.plant.units.controller(realize(K)), parameters)
+
     def _responses(self, ax: Any) -> ct.ControlPlot:
         parameters = np.vstack([np.zeros_like(self._shown[:1]), self._shown])
         bundles = {
-            f"{name}: mean cost {cost:.4g}": list(self._soft.loops(realize(K), parameters))
+            f"{name}: mean cost {cost:.4g}": list(self._loops(K, parameters))
             for name, K, cost in (
                 ("Central", self.central_controller, self.central_soft_cost),
                 ("Designed", self.controller, self.soft_cost),

@@ -1,47 +1,32 @@
 """All controllers that meet an H-infinity level."""
 
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import control as ct
 import numpy as np
 
 from robustl1.analysis.frequency import frequency_peak
-from robustl1.designs.hinf.synthesis import unreachable
-from robustl1.engines.riccati.problem import RiccatiProblem
-from robustl1.engines.riccati.search import HinfSynthesis, optimum
+from robustl1.engines.riccati import Level, RiccatiProblem, hinf_score, parameterize
 from robustl1.errors import PlantError, SolverError
 from robustl1.runtime import options
-from robustl1.runtime.search import Search
+from robustl1.search import Driver
 from robustl1.systems.channels import signal_names
 from robustl1.systems.convert import common_time_base, realize, to_statespace
 from robustl1.systems.generalized import Partition
 from robustl1.systems.plant import Plant, check_plant
 from robustl1.systems.realization import Realization
 
+# Seconds for finding the best level, which only the message of an error needs.
+_PATIENCE = 60.0
 
-def family(
-    plant: Plant, gamma: float, seconds: float, what: str = "norm"
-) -> tuple[Realization, list[str]]:
-    """The generator of the controllers that meet ``gamma``, and notes. ``what`` names the norm."""
+
+def find_generator(plant: Plant, level: Level, driver: Driver) -> tuple[Realization, list[str]]:
+    """The generator of the controllers that meet a level, and notes on it."""
     problem = RiccatiProblem(plant)
-    synthesis = HinfSynthesis(problem, Search("", tol=1e-2, time_limit=1.0, progress=False))
-    # Without a controller in hand the synthesis never looks at its clock.
-    found = synthesis.reach(gamma)
-    if found is None:
-        best, lower = optimum(problem, 1e-4, seconds)
-        if best.gain < gamma:
-            raise SolverError(
-                f"A {what} of {best.gain:.6g} can be reached, but the Riccati equations could not "
-                f"be solved at gamma={gamma:g}. Try another gamma, or rescale the plant."
-            )
-        raise unreachable(gamma, lower, best.gain, what)
-    if (added := found.added).size:
-        # The first regularization that works leaves almost no freedom.
-        lighter = replace(added, control=added.control / 10, filtering=added.filtering / 10)
-        found = synthesis.meet(gamma, [lighter]) or found
-    assert found.generator is not None
-    return found.generator, problem.notes(found.added)
+    verify = partial(hinf_score, plant, limit=level.gamma)
+    origin = driver.run(partial(parameterize, problem, level), verify).design().origin
+    return origin.generator, problem.notes(origin.added)
 
 
 class HinfParameterization:
@@ -70,7 +55,9 @@ class HinfParameterization:
     Raises
     ------
     InfeasibleError
-        If ``gamma`` cannot be reached. The message gives the best level that can.
+        If ``gamma`` is proved to be out of reach. The message gives the best level that is not.
+    SolverError
+        If ``gamma`` was not reached, without such a proof.
 
     Examples
     --------
@@ -87,8 +74,9 @@ class HinfParameterization:
         self, P: Any, nmeas: Partition = None, ncon: Partition = None, *, gamma: float
     ) -> None:
         self.gamma = options.positive("gamma", gamma)
-        self._plant = check_plant(P, nmeas, ncon, allow_continuous=True).in_units(None)
-        self._generator, notes = family(self._plant, self.gamma, 60.0)
+        self._plant = check_plant(P, nmeas, ncon, allow_continuous=True)
+        driver = Driver("HinfParameterization", tol=1e-2, time_limit=_PATIENCE, progress=False)
+        self._generator, notes = find_generator(self._plant, Level(self.gamma), driver)
         self.notes = tuple(notes)
 
     @property
@@ -97,7 +85,9 @@ class HinfParameterization:
         plant = self._plant
         inputs = [*plant.outputs[plant.nz :], *signal_names("Q_out", plant.ncon)]
         outputs = [*plant.inputs[plant.nw :], *signal_names("Q_in", plant.nmeas)]
-        return to_statespace(self._generator, plant.dt, inputs, outputs)
+        rows = np.append(plant.units.controls, np.ones(plant.nmeas))
+        cols = np.append(1 / plant.units.sensors, np.ones(plant.ncon))
+        return to_statespace(self._generator.scaled(rows, cols), plant.dt, inputs, outputs)
 
     def controller(self, Q: Any = None) -> ct.StateSpace:
         """Make the controller of one parameter, and check that it stabilizes the plant.
@@ -133,8 +123,8 @@ class HinfParameterization:
             raise PlantError("Q is unstable, so its loop would be too. Pass a stable system.")
         if (norm := frequency_peak(parameter, plant.discrete)[0]) >= self.gamma:
             raise PlantError(f"Q has a norm of {norm:.6g}. Scale it below gamma={self.gamma:g}.")
-        K = member(self._generator, parameter, plant)
-        if K is None:
+        K = controller_of(self._generator, parameter)
+        if K is None or plant.close(K) is None:
             raise SolverError(
                 "The controller of this Q is improper, or too ill-conditioned to stabilize P. "
                 "Scale Q down a little, or raise gamma."
@@ -142,10 +132,9 @@ class HinfParameterization:
         return plant.controller_statespace(K)
 
 
-def member(M: Realization, Q: Realization, plant: Plant) -> Realization | None:
-    """``lft(M, Q)``, or ``None`` unless it exists and stabilizes the plant."""
+def controller_of(M: Realization, Q: Realization) -> Realization | None:
+    """``lft(M, Q)``, or ``None`` if that is not well posed."""
     try:
-        K = M.lft(Q)
+        return M.lft(Q)
     except np.linalg.LinAlgError:
         return None
-    return K if plant.close(K) else None

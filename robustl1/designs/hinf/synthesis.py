@@ -1,20 +1,25 @@
 """`hinfsyn`, `mixsyn` and `h2syn`."""
 
-import warnings
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
-import numpy as np
-
-from robustl1.engines.riccati.problem import RiccatiProblem
-from robustl1.engines.riccati.search import H2Synthesis, HinfSynthesis
-from robustl1.errors import InfeasibleError, RobustL1Warning
-from robustl1.results import Info, Plotter, Result, loop_fields, search_fields
+from robustl1.engines.riccati import (
+    Level,
+    RiccatiProblem,
+    cancelling_gain,
+    h2_score,
+    hinf_score,
+    meet_level,
+    minimize_h2,
+    minimize_hinf,
+)
+from robustl1.errors import InfeasibleError, warn
+from robustl1.results import Info, Plotter, Result, loop_fields
 from robustl1.runtime import options
-from robustl1.runtime.search import Search, Status, relative_gap
+from robustl1.search import Driver, Outcome
 from robustl1.systems.generalized import Partition
-from robustl1.systems.plant import Plant, check_plant
-from robustl1.systems.realization import Array
+from robustl1.systems.plant import check_plant
 from robustl1.systems.weighting import augw
 
 
@@ -34,45 +39,17 @@ class _H2Result(Result):
     _objective: ClassVar[str] = "H2 norm"
 
 
-def _result_fields(synthesis: H2Synthesis | HinfSynthesis, unclosed: Status) -> dict[str, Any]:
-    best, search, problem = synthesis.best, synthesis.search, synthesis.problem
-    if best is None:
-        raise KeyboardInterrupt  # nothing else ends a search before its first controller
-    notes, fields, lower = problem.notes(best.added), search_fields(search), search.lower
-    if best.trimmed:
+def _result_fields(problem: RiccatiProblem, outcome: Outcome, *remarks: str) -> dict[str, Any]:
+    best = outcome.design()
+    notes = [*problem.notes(best.origin.added), *remarks]
+    if best.origin.residualized:
         notes.append("Very fast controller poles were replaced by their static gain.")
-    if 0 < best.gain <= search.floor:
+    if 0 < best.value <= best.floor:
         notes.append(
-            f"A norm below {search.floor:.3g} counts as zero for this plant. Lower tol to go on."
+            f"A norm below {best.floor:.3g} counts as zero for this plant. Lower tol to go on."
         )
-    if lower > search.upper:
-        notes.append("Rounding errors spoiled the lower bound, so none is claimed.")
-        lower, fields["history"] = 0.0, tuple(p._replace(lower_bound=0.0) for p in search.history)
-    closed = relative_gap(lower, best.gain, search.floor) <= search.tol
-    return {
-        **loop_fields(problem.plant, best.controller),
-        "gamma": best.gain,
-        "lower_bound": lower,
-        "bound_scope": "all",
-        "status": "optimal" if closed else search.stopped or unclosed,
-        "info": Info(
-            method="riccati",
-            solver="qz",
-            iterations=synthesis.attempts,
-            notes=tuple(notes),
-            **fields,
-        ),
-    }
-
-
-def unreachable(gamma: float, lower: float, reached: float, what: str = "norm") -> InfeasibleError:
-    """The error for a level that was not met, with the best one that was."""
-    verdict = "No controller reaches" if gamma <= lower else "No controller was found that reaches"
-    proved = f", and none gets below {lower:.6g}" if 0 < lower <= reached else ""
-    return InfeasibleError(
-        f"{verdict} gamma={gamma:g}: the best reachable {what} is {reached:.6g}{proved}. "
-        f"Raise gamma above {reached:.6g}, or relax the weights."
-    )
+    info: dict[str, Any] = {**outcome.info, "notes": (*notes, *outcome.info["notes"])}
+    return {**loop_fields(problem.plant, best.controller), **outcome.claims, "info": Info(**info)}
 
 
 def hinfsyn(
@@ -114,7 +91,9 @@ def hinfsyn(
     Raises
     ------
     InfeasibleError
-        If ``gamma`` cannot be reached. The message gives the best level that can.
+        If ``gamma`` is proved to be out of reach. The message gives the best level that is not.
+    SolverError
+        If ``gamma`` was not reached, without such a proof.
     PlantError
         If no controller stabilizes ``P``. The message names the mode.
 
@@ -127,24 +106,22 @@ def hinfsyn(
     >>> round(gamma, 3)
     0.732
     """
-    search = Search("hinfsyn", tol=tol, time_limit=time_limit, progress=progress)
-    level = None if gamma is None else options.positive("gamma", gamma)
-    synthesis = HinfSynthesis(
-        RiccatiProblem(check_plant(P, nmeas, ncon, allow_continuous=True).in_units(None)), search
-    )
-    with search:
-        synthesis.run(level)
-    result = _HinfResult(**_result_fields(synthesis, "stalled" if level is None else "feasible"))
-    if level is not None and result.gamma > level:
-        if not search.stopped or level <= result.lower_bound:
-            raise unreachable(level, result.lower_bound, result.gamma)
-        warnings.warn(
-            f"hinfsyn stopped at a norm of {result.gamma:.6g}, before it reached gamma={level:g}. "
-            "Raise time_limit.",
-            RobustL1Warning,
-            stacklevel=2,
+    driver = Driver("hinfsyn", tol=tol, time_limit=time_limit, progress=progress)
+    level = None if gamma is None else Level(options.positive("gamma", gamma))
+    problem = RiccatiProblem(check_plant(P, nmeas, ncon, allow_continuous=True))
+    if level is None:
+        outcome = driver.run(partial(minimize_hinf, problem), partial(hinf_score, problem.plant))
+        return _HinfResult(**_result_fields(problem, outcome))
+    verify = partial(hinf_score, problem.plant, limit=level.gamma)
+    outcome = driver.run(partial(meet_level, problem, level), verify)
+    if not (best := outcome.design()).feasible:
+        if not outcome.stopped or isinstance(outcome.failure, InfeasibleError):
+            raise outcome.failure
+        warn(
+            f"hinfsyn stopped at a norm of {best.value:.6g}, before it reached "
+            f"gamma={level.gamma:g}. Raise time_limit."
         )
-    return result
+    return _HinfResult(**_result_fields(problem, outcome))
 
 
 def mixsyn(
@@ -188,23 +165,6 @@ def mixsyn(
     """
     P = augw(G, W1, W2, W3)
     return hinfsyn(P, gamma=gamma, tol=tol, time_limit=time_limit, progress=progress)
-
-
-def _cancelling_gain(plant: Plant) -> Array | None:
-    """The static feedback that a finite continuous-time H2 norm needs, if it needs any."""
-    *_, D11, D12, D21, _ = plant.matrices
-    if plant.discrete or not D11.any():
-        return None
-    # Ranks must not depend on the units of u and y.
-    controls, sensors = (np.linalg.norm(M, axis=0) + ~M.any(axis=0) for M in (D12, D21.T))
-    left, right = np.linalg.pinv(D12 / controls), np.linalg.pinv(D21.T / sensors).T
-    gain = -(left @ D11 @ right) / np.outer(controls, sensors)
-    if np.linalg.norm(D11 + D12 @ gain @ D21) > 1e-12 * np.linalg.norm(D11):
-        raise InfeasibleError(
-            "P has a feedthrough D11 from w to z that no controller cancels, so the H2 norm of "
-            "every continuous-time loop is infinite. Use strictly proper weights, or hinfsyn."
-        )
-    return gain
 
 
 def h2syn(
@@ -253,12 +213,16 @@ def h2syn(
     >>> round(result.gamma**2, 6), result.status
     (2.0, 'optimal')
     """
-    search = Search("h2syn", tol=tol, time_limit=time_limit, progress=progress)
-    plant = check_plant(P, nmeas, ncon, allow_continuous=True).in_units(None)
-    synthesis = H2Synthesis(RiccatiProblem(plant, _cancelling_gain(plant)), search)
-    with search:
-        synthesis.run()
-    result = _H2Result(**_result_fields(synthesis, "stalled"))
-    if not plant.discrete:
-        result.closed_loop.D[:] = 0.0  # what is left is rounding, and would make the norm infinite
+    driver = Driver("h2syn", tol=tol, time_limit=time_limit, progress=progress)
+    plant = check_plant(P, nmeas, ncon, allow_continuous=True)
+    problem = RiccatiProblem(plant, cancelling_gain(plant))
+    outcome = driver.run(partial(minimize_h2, problem), partial(h2_score, problem))
+    if problem.shift is None:
+        return _H2Result(**_result_fields(problem, outcome))
+    remark = (
+        "The controller cancels the feedthrough D11 to within the rounding of its own numbers "
+        f"(about {outcome.design().measurement:.0e}). gamma and closed_loop leave that rest out."
+    )
+    result = _H2Result(**_result_fields(problem, outcome, remark))
+    result.closed_loop.D[:] = 0.0
     return result

@@ -164,7 +164,7 @@ class ReducibleResult(Result):
             notes = [f"Reduced from order {before}, where gamma was {self.gamma:.6g}."]
             if outcome.bound.scope.kind != "all" and outcome.bound.value > 0:
                 notes.append("The reduced controller may lie outside the scope of the lower bound.")
-        info = {
+        info: dict[str, Any] = {
             **outcome.info,
             "method": "truncation and tuning",
             "solver": "L-BFGS",

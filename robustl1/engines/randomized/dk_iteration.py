@@ -1,8 +1,12 @@
-"""D-K iteration, which finds dynamic scalings of the hard channels."""
+"""D-K iteration, which finds dynamic scalings of the hard channels.
+
+After Doyle, "Structured uncertainty in control system design": ``|D lft(P, K) D^-1|`` is lowered
+over ``K`` by H-infinity synthesis and over ``D`` by a fit, in turn. It finds a local optimum.
+"""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,10 +14,9 @@ import scipy.optimize
 from scipy.special import logsumexp, softmax
 
 from robustl1.engines.randomized.dynamic_scalings import Scalings, scaled_plant
-from robustl1.engines.riccati.problem import RiccatiProblem
-from robustl1.engines.riccati.search import Candidate, optimum
-from robustl1.errors import SolverError
-from robustl1.runtime.search import Search
+from robustl1.engines.riccati import RiccatiProblem, hinf_score, minimize_hinf
+from robustl1.runtime.budget import OutOfTime
+from robustl1.search import Candidate, Engine, Outcome, Score, Standing, subsearch
 from robustl1.systems.bilinear import bilinear
 from robustl1.systems.blocks import RealParameter, Structure
 from robustl1.systems.plant import Plant
@@ -22,8 +25,19 @@ from robustl1.systems.realization import Array, Realization
 # Shares of gamma. Below the first there is room enough for the soft design; below the second,
 # more room is not worth more states in the controller.
 _AMPLE, _ENOUGH = 0.7, 0.9
-_ORDERS = 0, 1, 2, 4
-_ROUNDS = 12
+# The orders of the scalings, and the most rounds at each. One that keeps this share has stalled.
+_ORDERS, _ROUNDS, _STALLED = (0, 1, 2, 4), 12, 0.99
+# The gap of a K step. The next D step changes the problem by more than that.
+_STEP_TOL = 0.02
+# Limits on the logarithms of a gain and of a damping, which keep a scaling well conditioned.
+_LOG_GAIN, _LOG_DAMPING = (-20.0, 20.0), (-4.0, 8.0)
+# The powers of the soft maximum. A low one also lowers the gain away from the peak, which is what
+# lets K improve.
+_LOW_POWER, _HIGH_POWER = 4.0, 24.0
+# The grid has so many points, and reaches this factor beyond the poles.
+_GRID_POINTS, _GRID_MARGIN = 120, 30
+# A pole this much slower than the fastest is an integrator.
+_INTEGRATOR = 1e-7
 
 
 @dataclass(frozen=True)
@@ -85,12 +99,21 @@ class _Factors:
         return found
 
 
+def _scaling_counts(structure: Structure) -> list[int]:
+    return [b.rows if isinstance(b, RealParameter) else 1 for b in structure.blocks]
+
+
+def needs_scalings(structure: Structure) -> bool:
+    """Whether scalings can change the hard norm. A single scalar one cancels."""
+    return sum(_scaling_counts(structure)) > 1
+
+
 class _Iteration:
     """D-K iteration. Each channel of a repeated real parameter gets a scaling of its own."""
 
     def __init__(self, hard: Plant, structure: Structure) -> None:
         self.hard, self.structure = hard, structure
-        self.counts = [b.rows if isinstance(b, RealParameter) else 1 for b in structure.blocks]
+        self.counts = _scaling_counts(structure)
         pairs = list(zip(structure.blocks, self.counts, strict=True))
         owners = np.eye(sum(self.counts))
         #: Which scaling each channel of z, and of w, belongs to.
@@ -108,9 +131,10 @@ class _Iteration:
         if self.hard.discrete:
             own, closed = ((p[p != -1] - 1) / (p[p != -1] + 1) for p in (own, closed))
         rates = np.abs(np.append(own, closed))
-        rates = rates[rates > 1e-7 * rates.max(initial=0.0)] if rates.any() else np.ones(1)
+        rates = rates[rates > _INTEGRATOR * rates.max(initial=0.0)] if rates.any() else np.ones(1)
         resonances = closed.imag[closed.imag > np.abs(closed.real)]
-        return np.append(np.geomspace(rates.min() / 30, rates.max() * 30, 120), resonances)
+        ends = rates.min() / _GRID_MARGIN, rates.max() * _GRID_MARGIN
+        return np.append(np.geomspace(*ends, _GRID_POINTS), resonances)
 
     def fit(self, factors: _Factors, K: Realization, order: int, limits: Array) -> _Factors:
         """Fit the scalings to a loop, by descent on a soft maximum of its scaled gain."""
@@ -122,9 +146,9 @@ class _Iteration:
             starts = [factors.raised(order, c) for c in np.linspace(limits[0], limits[1], 7)[2:-2]]
         shape = starts[0].logs.shape
         low, high = np.full(shape, limits[0]), np.full(shape, limits[1])
-        low[:, 0], high[:, 0] = -20.0, 20.0
+        low[:, 0], high[:, 0] = _LOG_GAIN
         if order > 1:
-            low[:, 2::2], high[:, 2::2] = -4.0, 8.0
+            low[:, 2::2], high[:, 2::2] = _LOG_DAMPING
 
         def objective(logs: Array, power: float) -> tuple[float, Array]:
             magnitudes, slopes = _Factors(logs.reshape(shape)).magnitudes(rates)
@@ -150,54 +174,56 @@ class _Iteration:
                 options={"maxiter": 40, "ftol": 1e-5},
             )
 
-        # A low power also lowers the gain away from the peak, which is what lets K improve.
-        best = min((descend(start.logs, 4.0) for start in starts), key=lambda found: found.fun)
-        return _Factors(descend(best.x, 24.0).x.reshape(shape))
+        best = min(
+            (descend(start.logs, _LOW_POWER) for start in starts), key=lambda found: found.fun
+        )
+        return _Factors(descend(best.x, _HIGH_POWER).x.reshape(shape))
 
-    def rounds(
-        self, factors: _Factors, enough: float, search: Search
-    ) -> Iterator[tuple[_Factors, float]]:
-        """Scalings and the norm that they reach. The order rises on a stall above ``enough``."""
-
-        def synthesize() -> Candidate:
-            plant = scaled_plant(self.hard, self.structure, self.scalings(factors))
-            spare = search.remaining / 2
-            found = optimum(RiccatiProblem(plant), 0.02, spare)[0]
-            if search.remaining < 1.25 * spare:
-                search.stopped = "time_limit"  # a step that was cut short looks like a stall
-            return found
-
-        found = synthesize()
-        yield factors, found.gain
-        limits = np.log(np.sort(self.grid(self.hard.system))[[0, -1]])
-        for order in _ORDERS:
-            for step in range(_ROUNDS):
-                factors, before = self.fit(factors, found.controller, order, limits), found.gain
-                try:
-                    found = synthesize()
-                except SolverError:
-                    return
-                yield factors, found.gain
-                if step and found.gain > 0.99 * before:
-                    break
-            if found.gain <= enough:
-                return
+    def synthesize(self, factors: _Factors, standing: Standing) -> Engine[Outcome]:
+        """The K step, in half of the time that is left. Its design is offered with its scalings."""
+        scalings = self.scalings(factors)
+        plant = scaled_plant(self.hard, self.structure, scalings)
+        engine, verify = partial(minimize_hinf, RiccatiProblem(plant)), partial(hinf_score, plant)
+        budget = standing.budget.share(0.5)
+        step = yield from subsearch("D-K iteration", engine, verify, tol=_STEP_TOL, budget=budget)
+        if step.best is not None:
+            yield Candidate(step.best.controller, (scalings, step.best.value))
+        return step
 
 
-def fit_scalings(hard: Plant, structure: Structure, gamma: float, search: Search) -> Scalings:
-    """Scalings of the lowest order that leave room below ``gamma``, or the best that were found.
+def dk_score(candidate: Candidate) -> Score:
+    """The verifier of `dk_iteration`. The K step has verified the scaled norm already."""
+    scalings, norm = candidate.origin
+    return Score(max(norm, math.ulp(0.0)), scalings)
+
+
+def dk_iteration(
+    hard: Plant, structure: Structure, gamma: float, standing: Standing
+) -> Engine[None]:
+    """Look for scalings of the lowest order that leave room below ``gamma``.
 
     Once ``gamma`` is met, half of the time is left for the soft design.
     """
-    iteration = _Iteration(hard, structure)
-    best, least = _Factors(np.zeros((sum(iteration.counts) - 1, 1))), math.inf
-    with search:
-        for factors, gain in (
-            iteration.rounds(best, _ENOUGH * gamma, search) if best.logs.size else ()
-        ):
-            if gain < least:
-                best, least = factors, gain
-            if least <= _AMPLE * gamma:
+    iteration, budget = _Iteration(hard, structure), standing.budget
+    factors = _Factors(np.zeros((sum(iteration.counts) - 1, 1)))
+    limits = np.log(np.sort(iteration.grid(hard.system))[[0, -1]])
+    step = yield from iteration.synthesize(factors, standing)
+    found, cut = step.design(), step.stopped
+    for order in _ORDERS:
+        for count in range(_ROUNDS):
+            if standing.upper <= _AMPLE * gamma:
+                return
+            if standing.upper < gamma and budget.elapsed > budget.remaining:
+                raise OutOfTime
+            budget.checkpoint()
+            factors, before = iteration.fit(factors, found.controller, order, limits), found.value
+            step = yield from iteration.synthesize(factors, standing)
+            if step.best is None:
+                return
+            found, cut = step.best, cut or step.stopped
+            if count and found.value > _STALLED * before:
                 break
-            search.checkpoint(min(search.time_limit, 1e300) / 2 if least < gamma else 0.0)
-    return iteration.scalings(best)
+        if found.value <= _ENOUGH * gamma:
+            break
+    if cut:  # a step that was cut short looks like a stall
+        raise OutOfTime

@@ -60,4 +60,6 @@ def scaled_plant(hard: Plant, structure: Structure, scalings: Scalings) -> Plant
     left.append(Realization.static(np.eye(hard.nmeas)))
     right.append(Realization.static(np.eye(hard.ncon)))
     system = Realization.diagonal(*left) @ hard.system @ Realization.diagonal(*right)
-    return replace(hard, system=system, states=())
+    # The scalings have put their states before the plant's, so the states count as unscaled.
+    units = replace(hard.units, states=np.ones(system.order))
+    return replace(hard, system=system, states=(), units=units)

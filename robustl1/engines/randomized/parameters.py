@@ -41,7 +41,7 @@ def sample_sizes(accuracy: float, level: float, confidence: float) -> tuple[int,
     )
 
 
-class Parameters:
+class ParameterLaw:
     """Independent real parameters, confined to ``[-radius, radius]``, where the loop is stable."""
 
     def __init__(self, structure: Structure, radius: float) -> None:

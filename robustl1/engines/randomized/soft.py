@@ -17,12 +17,15 @@ from robustl1.systems.convert import to_statespace
 from robustl1.systems.plant import Plant
 from robustl1.systems.realization import Array, Realization
 
-Cost = str | Callable[[Any], float]
+#: The name of a cost, or the user's function of the soft loop.
+CostChoice = str | Callable[[Any], float]
 BATCHED = "l1", "energy", "h2"
 COSTS = *BATCHED, "hinf"
 
 # The entries of the state matrices in one batch, which then stays in the processor's cache.
 _BATCH_ENTRIES = 20_000
+# Loops between two looks at the clock: a few hundredths of a second for a small plant.
+_BATCHED_PORTION, _SINGLE_PORTION = 512, 32
 
 
 @dataclass(frozen=True)
@@ -68,12 +71,12 @@ class SoftCost:
 
     soft: SoftPlant
     generator: Realization
-    cost: Cost
+    cost: CostChoice
 
     @property
     def portion(self) -> int:
         """The loops that are evaluated between two looks at the clock."""
-        return 512 if self.cost in BATCHED else 32
+        return _BATCHED_PORTION if self.cost in BATCHED else _SINGLE_PORTION
 
     def loops(self, parameters: Array) -> Batch:
         """What `table` and `nearby` take."""

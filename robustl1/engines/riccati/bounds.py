@@ -1,24 +1,46 @@
 """Lower bounds on the H-infinity and H2 optima that hold for singular plants too.
 
 They come from relaxations of the user's plant, never from a regularized one. A level counts as
-refuted only on positive evidence; a Riccati solver that merely fails proves nothing.
+refuted only on positive evidence; a Riccati solver that merely fails proves nothing. There are
+three kinds: a gain that no control cancels at some frequency (by the level sets of Boyd and
+Balakrishnan), a stabilizing ``X`` that is not positive semidefinite, and ``rho(X Y) > gamma^2``.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
 
 import numpy as np
 import scipy.linalg as sla
 
+from robustl1.certificates.bound import ALL, NO_BOUND, Bound
 from robustl1.engines.riccati.problem import RiccatiProblem
-from robustl1.runtime.search import Search
+from robustl1.search import Standing
 from robustl1.systems.realization import Array, Realization
 from robustl1.systems.riccati_game import coupling, fed_back, game_value, saddle
-from robustl1.systems.singular import Relaxation
+from robustl1.systems.singular import RelaxedSide
 
-Passed = Callable[[float], None]
-
+# The relative residual of a Riccati solution that may serve as evidence.
 _ACCURACY = 1e-8
+# An eigenvalue of X this far below zero, against the largest, is no rounding error.
+_NEGATIVE = 1e-9
+# Below these shares of the open-loop gain, rounding errors could pass for a bound.
+_HINF_NOISE, _H2_NOISE = 1e-8, 1e-5
+# A bound is lowered by this share of tol for its rounding errors, but within these limits.
+_ALLOWANCE, _LEAST_ALLOWANCE, _MOST_ALLOWANCE = 1e-3, 1e-8, 1e-5
+# Bisection ends at this share of tol, but within these limits.
+_RESOLUTION, _FINEST_STEP, _COARSEST_STEP = 0.02, 1e-9, 1e-4
+# Levels fall by at most this factor a step. Coming from above keeps the equations well conditioned.
+_STRIDE = 30
+# The rounding error of a scaled matrix, and a singular value that is no more than that.
+_ROUNDING, _NULL = 1e-15, 1e-14
+# A direction counts once it is this many times larger than its error.
+_CLEAR = 1e3
+# Eigenvalues this close to the axis may be crossings. A false one only costs an evaluation.
+_NEAR_AXIS = 1e-4
+# The level-set iteration converges quadratically, so it never needs this many steps.
+_LEVEL_SETS = 30
+# The relative error of a term of the H2 cost, given the accuracy of X and Y.
+_TERM_ERROR = 1e-9
 
 
 def _uncancelled_gain(side: Realization, nw: int, frequency: float, rate: float) -> float:
@@ -36,14 +58,14 @@ def _uncancelled_gain(side: Realization, nw: int, frequency: float, rate: float)
     sizes = np.linalg.norm(free, axis=0)
     sizes[:n] = sizes[:n].max(initial=0.0)
     vectors, values, _ = np.linalg.svd(free / np.where(sizes > 0, sizes, 1.0))
-    values = values[values > 1e-14]
+    values = values[values > _NULL]
     # With [p; q] in the left null space, q' z = [p; q]' forced w whatever x and u are.
     null = vectors[:, len(values) :]
     if null.size == 0:
         return 0.0
     _, shares, right = np.linalg.svd(null[n:], full_matrices=False)
-    image, error = right @ null.conj().T @ forced, 1e-15 / values.min(initial=1.0)
-    clear = shares > 1e3 * error
+    image, error = right @ null.conj().T @ forced, _ROUNDING / values.min(initial=1.0)
+    clear = shares > _CLEAR * error
     if not clear.any():
         return 0.0
     gain = np.linalg.norm(image[clear] / shares[clear, None], 2)
@@ -66,19 +88,20 @@ def _crossings(side: Realization, nw: int, level: float) -> Array:
     pencil = sla.matrix_balance(pencil, permute=False)[0]
     roots = sla.eigvals(pencil, np.diag(np.arange(len(pencil)) < 2 * n).astype(float))
     roots = roots[np.isfinite(roots)]
-    return np.sort(roots.imag[(roots.imag > 0) & (np.abs(roots.real) < 1e-4 * np.abs(roots))])
+    return np.sort(roots.imag[(roots.imag > 0) & (np.abs(roots.real) < _NEAR_AXIS * np.abs(roots))])
 
 
-def _frequency_bound(relaxation: Relaxation, nw: int, least: float, search: Search) -> float:
+@np.errstate(all="ignore")
+def _frequency_bound(relaxation: RelaxedSide, nw: int, least: float, standing: Standing) -> float:
     """The peak of the uncancelled gain, by level sets from ``least`` upward."""
     whole, side = relaxation.whole, relaxation.side
     rate = float(np.linalg.norm(whole.A)) or 1.0
     peak = max(_uncancelled_gain(whole, nw, f, rate) for f in {0.0, math.inf, *relaxation.zeros})
     corners = np.quantile(np.abs(np.append(whole.poles, rate)), np.linspace(0, 1, 5)) * 1.2345
     peak = max(peak, *(_uncancelled_gain(side, nw, f, rate) for f in (0.0, *corners, math.inf)))
-    for _ in range(30 if side.order and side.shape[0] > side.shape[1] - nw else 0):
-        search.checkpoint()
-        level = max(peak, least) * (1 + min(search.tol / 20, 1e-4))
+    for _ in range(_LEVEL_SETS if side.order and side.shape[0] > side.shape[1] - nw else 0):
+        standing.budget.checkpoint()
+        level = max(peak, least) * _step(standing.tol)
         edges = _crossings(side, nw, level)
         middles = [*np.sqrt(edges[:-1] * edges[1:]), *edges[:1] / 2, *edges[-1:] * 2]
         peak = max([peak, *(_uncancelled_gain(side, nw, f, rate) for f in middles)])
@@ -87,10 +110,11 @@ def _frequency_bound(relaxation: Relaxation, nw: int, least: float, search: Sear
     return peak
 
 
-def refuted(problem: RiccatiProblem, gamma: float) -> bool | None:
+@np.errstate(all="ignore")
+def _refuted(problem: RiccatiProblem, gamma: float) -> bool | None:
     """Whether no controller gets below ``gamma``; ``None`` without accurate Riccati solutions."""
     values = []
-    for relaxation, nw in problem.relaxations:
+    for relaxation, nw in problem.relaxed_sides:
         side = relaxation.side
         X = game_value(side, nw, gamma, False, _ACCURACY)
         if X is None:
@@ -100,70 +124,73 @@ def refuted(problem: RiccatiProblem, gamma: float) -> bool | None:
         except np.linalg.LinAlgError:
             continue
         signs = np.linalg.eigvalsh(X)
-        if np.any(poles.real > 0) and signs[0] < -1e-9 * signs[-1]:
+        if np.any(poles.real > 0) and signs[0] < -_NEGATIVE * signs[-1]:
             return True
         values.append(relaxation.basis @ X @ relaxation.basis.T)
     return coupling(*values) > gamma if len(values) == 2 else None
 
 
-def _round_down(bound: float, tol: float) -> float:
+def _rounded_down(value: float, tol: float) -> Bound:
     """Allow for rounding errors, as generously as the tolerance permits."""
-    return bound * (1 - min(max(1e-3 * tol, 1e-8), 1e-5))
+    allowance = min(max(_ALLOWANCE * tol, _LEAST_ALLOWANCE), _MOST_ALLOWANCE)
+    return Bound(value * (1 - allowance), ALL, "riccati")
 
 
-def hinf_bound(problem: RiccatiProblem, search: Search, noise: float, passed: Passed) -> None:
-    """Record the largest refutable level between ``noise`` and the upper bound in ``search``.
+def _step(tol: float) -> float:
+    """The ratio of two levels that are not worth telling apart."""
+    return 1 + min(max(_RESOLUTION * tol, _FINEST_STEP), _COARSEST_STEP)
 
-    After each step, ``passed`` hears of the lowest level so far that seems within reach.
+
+def bound_at(problem: RiccatiProblem, gamma: float) -> Bound:
+    """A bound just above ``gamma``, if that level can be refuted."""
+    level = gamma * (1 + 2 * _MOST_ALLOWANCE)
+    whole = (problem.open_loop_gains() or (0.0, 0.0))[1]
+    proved = level > _HINF_NOISE * whole and _refuted(problem, level)
+    return _rounded_down(level, math.inf) if proved else NO_BOUND
+
+
+def hinf_bounds(
+    problem: RiccatiProblem, standing: Standing, scale: float
+) -> Iterator[tuple[Bound, float]]:
+    """Bounds up to the best design's norm, each with the lowest level that seems within reach.
+
+    ``scale`` is the gain of the open loop.
     """
-    if not search.upper > noise > 0:
+    noise, tol = _HINF_NOISE * scale, standing.tol
+    if not standing.upper > noise > 0:
         return
-    with np.errstate(all="ignore"):
-        peak = 0.0
-        for relaxation, nw in problem.relaxations:
-            peak = max(peak, _frequency_bound(relaxation, nw, max(peak, noise), search))
-        search.record(lower=_round_down(peak, search.tol) if peak > noise else 0.0)
-        proved = max(peak, noise)
-        # An undecided level is probably too low. If that proves nothing, look below it instead.
-        proved, high = _bisect(problem, search, proved, search.upper, passed, undecided=True)
-        if high > proved * (1 + search.tol / 5):
-            _bisect(problem, search, proved, high, passed, undecided=False)
+    peak = 0.0
+    for relaxation, nw in problem.relaxed_sides:
+        peak = max(peak, _frequency_bound(relaxation, nw, max(peak, noise), standing))
+    proved, high = max(peak, noise), standing.upper
+    yield _rounded_down(peak, tol) if peak > noise else NO_BOUND, high
+    # An undecided level is probably too low. If that proves nothing, look below it instead.
+    for too_low_in_doubt in (True, False):
+        low = proved
+        while high > low * _step(tol):
+            standing.budget.checkpoint()
+            level = max(math.sqrt(low * high), high / _STRIDE)
+            verdict = _refuted(problem, level)
+            proved = level if verdict else proved
+            too_low = too_low_in_doubt if verdict is None else verdict
+            low, high = (level, high) if too_low else (low, level)
+            yield _rounded_down(level, tol) if verdict else NO_BOUND, high
+        if high <= proved * (1 + tol / 5):
+            return
 
 
-def _bisect(
-    problem: RiccatiProblem,
-    search: Search,
-    low: float,
-    high: float,
-    passed: Passed,
-    *,
-    undecided: bool,
-) -> tuple[float, float]:
-    """The largest refuted level and the final upper end. ``undecided`` is how to steer in doubt."""
-    proved, step = low, 1 + max(min(search.tol / 50, 1e-4), 1e-9)
-    while high > low * step:
-        search.checkpoint()
-        # Coming from above keeps the equations well conditioned.
-        level = max(math.sqrt(low * high), high / 30)
-        if verdict := refuted(problem, level):
-            proved = level
-            search.record(lower=_round_down(level, search.tol))
-        low, high = (level, high) if (undecided if verdict is None else verdict) else (low, level)
-        passed(high)
-    return proved, high
-
-
-def h2_bound(problem: RiccatiProblem, tol: float) -> float:
-    """The infimum of the H2 norm, or as much of it as can be confirmed."""
+@np.errstate(all="ignore")
+def h2_bound(problem: RiccatiProblem, tol: float, scale: float) -> Bound:
+    """The infimum of the H2 norm, as far as it stands out against the open loop's ``scale``."""
     values = []
-    for relaxation, nw in problem.relaxations:
+    for relaxation, nw in problem.relaxed_sides:
         X = game_value(relaxation.side, nw, math.inf, False, _ACCURACY)
         basis = relaxation.basis
         values.append(None if X is None else basis @ X @ basis.T)
     A, B1, B2, C1, C2, D11, D12, D21, _ = problem.model.matrices
     X, Y = values
     if X is None or Y is None:
-        return 0.0
+        return NO_BOUND
     # The cost with full information, and what the estimation error adds to it
     terms = [np.sum(B1 * (X @ B1))]
     if problem.model.discrete:
@@ -174,8 +201,9 @@ def h2_bound(problem: RiccatiProblem, tol: float) -> float:
     else:
         terms += [2 * np.sum((X @ A) * Y), np.sum((C1 @ Y) * C1)]
     x, y, a, b, c = (np.linalg.norm(M) for M in (X, Y, A, B1, C1))
-    rounding = 1e-9 * np.abs(terms).sum() + 1e-14 * (x * b**2 + x * a * y + y * c**2)
-    return _round_down(math.sqrt(max(0.0, sum(terms) - rounding)), tol)
+    rounding = _TERM_ERROR * np.abs(terms).sum() + _NULL * (x * b**2 + x * a * y + y * c**2)
+    norm = math.sqrt(max(0.0, sum(terms) - rounding))
+    return _rounded_down(norm, tol) if norm > _H2_NOISE * scale else NO_BOUND
 
 
 def _pseudo_inverse(D: Array, B: Array, X: Array) -> Array:
@@ -183,4 +211,4 @@ def _pseudo_inverse(D: Array, B: Array, X: Array) -> Array:
     R = D.T @ D + B.T @ X @ B
     sizes = np.sqrt(np.sum(D**2, axis=0) + np.sum(np.abs(B) * (np.abs(X) @ np.abs(B)), axis=0))
     sizes = np.where(sizes > 0, sizes, 1.0)
-    return sla.pinvh(R / sizes / sizes[:, None], atol=1e-14, rtol=0) / sizes / sizes[:, None]
+    return sla.pinvh(R / sizes / sizes[:, None], atol=_NULL, rtol=0) / sizes / sizes[:, None]

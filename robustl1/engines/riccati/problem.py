@@ -7,12 +7,16 @@ import numpy as np
 
 from robustl1.systems.bilinear import typical_point
 from robustl1.systems.feedthrough import with_feedthrough, without_feedthrough
-from robustl1.systems.hinf_family import controller_generator
+from robustl1.systems.hinf_generator import controller_generator
 from robustl1.systems.modes import minimal
 from robustl1.systems.plant import Plant
 from robustl1.systems.realization import Array, Realization
 from robustl1.systems.riccati_game import sides
 from robustl1.systems.singular import Regularizer, relax
+from robustl1.systems.units import typical_gains
+
+# Relative sizes of regularizing channels, from one that changes the problem down to rounding error.
+_SIZES = np.logspace(-1, -9, 17)
 
 
 @dataclass(frozen=True)
@@ -44,7 +48,7 @@ class RiccatiProblem:
             system = system.select(rows, cols).lft(Realization.static(shift))
             system.D[:nz, :nw] = 0.0
         self.model = replace(plant, system=self._balanced(system))
-        self.relaxations = [
+        self.relaxed_sides = [
             (relax(side, count, plant.discrete), count)
             for side, count in sides(self.model.system, nmeas, ncon)
         ]
@@ -63,23 +67,29 @@ class RiccatiProblem:
             system = system.rescaled_states(unit.state_scales())
         return system
 
-    def open_loop_gain(self, *, h2: bool = False) -> float:
-        """A typical gain from ``w`` to ``z``, finite even if the plant is unstable."""
+    def open_loop_gains(self, *, h2: bool = False) -> tuple[float, float] | None:
+        """Typical gains from ``w`` to ``z``: of the weakest channel that has any, and of all.
+
+        They are finite even if the plant is unstable. ``None`` means that no channel has a gain.
+        """
         model = self.model
-        P11 = model.system.select(slice(model.nz), slice(model.nw))
-        point, rate = typical_point(model.system, model.discrete)
-        return float(np.linalg.norm(P11.evaluate(point)[0], 2)) * (rate**0.5 if h2 else 1.0)
+        gains = typical_gains(model.system, model.discrete)[: model.nz, : model.nw]
+        if h2:
+            gains = gains * typical_point(model.system, model.discrete)[1] ** 0.5
+        if not gains.any():
+            return None
+        return float(gains[gains > 0].min()), float(np.linalg.norm(gains, 2))
 
     def regularizations(self, *, gentle: bool = False) -> Iterator[Regularization]:
         """What to try, in order: nothing, and then ever smaller additions to the singular sides.
 
         ``gentle`` skips the plain problem and adds to both sides, which gives slower controllers.
         """
-        singular = [relaxation.singular for relaxation, _ in self.relaxations]
+        singular = [relaxation.singular for relaxation, _ in self.relaxed_sides]
         if not gentle and (not any(singular) or self.plant.discrete):
             yield Regularization()
         control, filtering = singular if any(singular) and not gentle else (True, True)
-        for size in np.logspace(-1, -9, 17):
+        for size in _SIZES:
             yield Regularization(control * size, filtering * size)
 
     def generator(self, gamma: float, added: Regularization) -> Realization | None:
@@ -101,6 +111,15 @@ class RiccatiProblem:
         """The controller for ``Q = 0``."""
         return M.select(slice(self.plant.ncon), slice(self.plant.nmeas))
 
+    def idle_controller(self) -> Realization | None:
+        """The controller that does nothing but the ``shift``, if that is well posed."""
+        plant = self.plant
+        gain = np.zeros((plant.ncon, plant.nmeas)) if self.shift is None else self.shift
+        try:
+            return with_feedthrough(Realization.static(gain), plant.P22.D)
+        except np.linalg.LinAlgError:
+            return None
+
     def notes(self, added: Regularization) -> list[str]:
         """What was done to the plant on the way to a controller."""
         notes, causes = [], []
@@ -108,7 +127,7 @@ class RiccatiProblem:
             notes.append(f"{self.removed} duplicated or hidden stable mode(s) were left out.")
         boundary = "unit circle" if self.plant.discrete else "imaginary axis"
         for (relaxation, _), block, meaning in zip(
-            self.relaxations,
+            self.relaxed_sides,
             ("12", "21"),
             ("a control is not penalized", "a measurement has no noise"),
             strict=True,

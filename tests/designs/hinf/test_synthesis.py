@@ -9,7 +9,8 @@ import scipy.stats
 from reference import long_impulse, random_plant
 
 import robustl1 as rl
-from robustl1.engines.riccati import search
+from robustl1.engines.riccati import hinf
+from robustl1.runtime.budget import Budget
 from robustl1.systems import riccati_game as game
 
 s = ct.tf("s")
@@ -234,7 +235,7 @@ def test_interrupt_returns_the_controller_so_far(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(search, "hinf_bound", interrupt)
+    monkeypatch.setattr(hinf, "hinf_bounds", interrupt)
     with pytest.warns(rl.RobustL1Warning, match="interrupted"):
         result = rl.hinfsyn(plant_in(0, 0))
     assert result.status == "interrupted"
@@ -387,8 +388,8 @@ def test_doubling_agrees_with_the_matrix_inequalities(dt, zero, monkeypatch):
 
 @pytest.mark.parametrize("dt", [0, 1])
 def test_a_short_search_lowers_the_norm_while_it_raises_the_bound(dt, monkeypatch):
-    monkeypatch.setattr(search.Search, "remaining", 1.0)  # of 60 s, and it never runs out
-    monkeypatch.setattr(search.HinfSynthesis, "_descend", lambda *args: None)
+    monkeypatch.setattr(Budget, "remaining", 1.0)  # of 60 s, and it never runs out
+    monkeypatch.setattr(hinf.HinfSearch, "descend", lambda *args: iter(()))
     P = plant_in(dt, 0)
     result = rl.hinfsyn(P)
     assert result.lower_bound <= 1.0001 * lmi_optimum(P)

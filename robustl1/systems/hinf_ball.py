@@ -18,6 +18,8 @@ from robustl1.systems.realization import Array, Realization
 
 # Keeps the smooth coordinates, whose best point is usually on the sphere, strictly inside it.
 _INSIDE = 0.999
+# Keeps the poles off the axis at the origin of those coordinates.
+_DAMPING = 1e-4
 
 
 def _orthogonal(size: int, rng: np.random.Generator) -> Array:
@@ -27,7 +29,7 @@ def _orthogonal(size: int, rng: np.random.Generator) -> Array:
 
 
 @dataclass(frozen=True)
-class Ball:
+class HinfBall:
     """The systems with ``|Q| < gamma`` and, in continuous time, ``|A|_F <= pole_radius``."""
 
     order: int
@@ -37,6 +39,11 @@ class Ball:
     pole_radius: float
     dt: TimeBase = 0
     strictly_proper: bool = False
+
+    @property
+    def centre(self) -> Realization:
+        """``Q = 0``."""
+        return Realization.static(np.zeros((self.outputs, self.inputs)))
 
     def _factor(self, D: Array) -> Array:
         """``G`` with ``G' G = R``."""
@@ -94,7 +101,7 @@ class Ball:
         U, angles, V = np.linalg.svd(D, full_matrices=False)
         D = _INSIDE * self.gamma * (U * np.sin(angles)) @ V
         L, X = np.tril(square), np.triu(square, 1)
-        A = X - X.T - (L @ L.T + Y @ Y.T) / 2 - 1e-4 * np.eye(n)
+        A = X - X.T - (L @ L.T + Y @ Y.T) / 2 - _DAMPING * np.eye(n)
         # Scaling time keeps the norm (Remark 2), and here holds the poles within the radius.
         speed = self.pole_radius / (8**4 + np.sum(A**2) ** 2) ** 0.25
         Q = self._system(speed * A, np.sqrt(speed) * Y @ self._factor(D), D)
@@ -155,5 +162,5 @@ def random_stable_system(
     if pole_radius is None:
         pole_radius = 4 / dt if dt else 1.0
     sizes = options.positive("gamma", gamma), options.positive("pole_radius", pole_radius)
-    ball = Ball(order, outputs, inputs, *sizes, dt, bool(strictly_proper))
+    ball = HinfBall(order, outputs, inputs, *sizes, dt, bool(strictly_proper))
     return to_statespace(ball.draw(generator(seed)), dt)

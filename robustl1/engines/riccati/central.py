@@ -1,0 +1,98 @@
+"""Offering central controllers: what the searches for an H2 and an H-infinity norm share."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+from robustl1.certificates.bound import NO_BOUND
+from robustl1.engines.riccati.problem import Regularization, RiccatiProblem
+from robustl1.runtime.budget import OutOfTime
+from robustl1.search import Candidate, Conflict, Engine, Report, Standing, Steps, Verified
+from robustl1.systems.realization import Realization
+
+# Weights on every state, from even to lopsided. They give the tamest stabilizing controllers.
+_HEAVY = 1.0, 1e-2, 1e2, 1e-4, 1e4
+# A norm counts as zero at this share of tol times the gain of a channel, and at most at this share.
+_FLOOR_OF_TOL, _HIGHEST_FLOOR = 0.1, 1e-3
+# Slow poles inflate the gain of a channel, so it counts as at most this multiple of the first
+# loop's norm. That loop may itself be almost perfect, so it lowers the gain by at most this factor.
+_FIRST_LOOPS, _MOST_DEFLATION = 10, 1e-2
+_UNSTABILIZED = (
+    "No stabilizing controller could be verified for P: an unstable mode is barely reachable or "
+    "barely visible, or the plant is very stiff. Sample it more slowly, or reduce it."
+)
+
+
+@dataclass(frozen=True)
+class Derivation:
+    """Where a controller came from."""
+
+    added: Regularization = Regularization()  # noqa: RUF009 (it is frozen)
+    level: float = math.inf
+    generator: Realization | None = None
+    #: Whether very fast modes were replaced by their static gain.
+    residualized: bool = False
+    #: A norm this small is negligible in every channel, and no bound shows that it is not.
+    floor: float = 0.0
+
+
+class CentralSearch:
+    """Offers the central controllers of regularized plants."""
+
+    def __init__(self, problem: RiccatiProblem, standing: Standing) -> None:
+        self.problem, self.standing = problem, standing
+        self.floor = 0.0
+        #: The seconds of the last attempt that gave a controller.
+        self.pace = 0.0
+
+    def offer(
+        self, K: Realization, origin: Derivation, ceiling: float | None = None
+    ) -> Engine[Verified | None]:
+        """Have a controller verified. One above a level still serves if the time runs out."""
+        origin = replace(origin, floor=self.floor)
+        return (yield Candidate(K, origin, ceiling, must_keep_limits=False))
+
+    def attempt(
+        self, level: float, added: Regularization, ceiling: float | None = None
+    ) -> Engine[Verified | None]:
+        """The central controller at a level, if there is one and it stabilizes the plant.
+
+        The time limit holds only once there is a design to return.
+        """
+        budget = self.standing.budget
+        if self.standing.best is not None:
+            budget.checkpoint(self.pace / 2)
+        with suppress(OutOfTime):
+            yield Steps()
+        began = budget.elapsed
+        M = self.problem.generator(level, added)
+        if M is None:
+            return None
+        found = yield from self.offer(self.problem.central(M), Derivation(added, level, M), ceiling)
+        self.pace = budget.elapsed - began
+        return found
+
+    def stabilize(self) -> Engine[bool]:
+        """Find a first design, backing off to ever tamer controllers. Say if there is one."""
+        yield Report(method="riccati", solver="qz")
+        usual = list(self.problem.regularizations())
+        heavy = [Regularization(size, size, every_state=True) for size in _HEAVY]
+        for added in [*usual[:2], *heavy, *usual[2::3]]:
+            if self.standing.best is not None:
+                break
+            yield from self.attempt(math.inf, added)
+        if (K := self.problem.idle_controller()) is not None:
+            yield from self.offer(K, Derivation())
+        if self.standing.best is None:
+            yield Conflict(NO_BOUND, _UNSTABILIZED, _UNSTABILIZED)
+        return self.standing.best is not None
+
+    def allow_zero(self, weakest: float) -> Engine[None]:
+        """With no bound, let a norm far below the gain of the ``weakest`` channel count as zero."""
+        standing, best = self.standing, self.standing.best
+        if standing.lower > 0 or best is None:
+            return
+        usual = min(weakest, max(_FIRST_LOOPS * best.value, _MOST_DEFLATION * weakest))
+        self.floor = min(_FLOOR_OF_TOL * standing.tol, _HIGHEST_FLOOR) * usual
+        if best.value <= self.floor:
+            yield from self.offer(best.controller, best.origin, self.floor)

@@ -1,0 +1,146 @@
+"""The gamma iteration, which finds the optimal H-infinity norm and a controller near it.
+
+After Doyle, Glover, Khargonekar and Francis, "State-space solutions to standard H2 and H-infinity
+control problems".
+
+A level is within reach just if both Riccati equations have stabilizing solutions ``X, Y >= 0`` with
+``rho(X Y) < gamma^2``. Bisection finds the optimum, and the controller is the central one a little
+above it, for the largest regularization that still meets that level.
+"""
+
+import math
+from collections.abc import Iterable
+from itertools import islice
+
+import numpy as np
+
+from robustl1.analysis.frequency import frequency_peak
+from robustl1.engines.riccati.bounds import hinf_bounds
+from robustl1.engines.riccati.central import CentralSearch, Derivation
+from robustl1.engines.riccati.problem import Regularization, RiccatiProblem
+from robustl1.search import Candidate, Engine, Score, Standing, Verified
+from robustl1.systems.plant import Plant
+from robustl1.systems.truncation import without_fast_modes
+
+# The share of tol that is spent on staying away from the optimum, where poles run off to infinity.
+_BACK_OFF = 0.8
+# The share of tol by which rounding may lift a norm above its level, which it all but equals.
+_SLACK = 0.1
+# The share of tol above the optimum at which a runaway pole is so fast that it can be dropped.
+_CLOSE = 0.1
+# A controller pole this many times faster than every plant pole is worth an attempt to avoid it.
+_FAST = 1e3
+# Regularizing a regular problem is worth it if the fastest pole gets this many times slower.
+_SLOWER = 3
+# The ceiling of a candidate that is only to be measured
+_TRIAL = -1.0
+
+
+def hinf_score(plant: Plant, candidate: Candidate, limit: float = math.inf) -> Score | None:
+    """The verifier of the H-infinity norm. A design is feasible if that is at most ``limit``."""
+    loop = plant.close(candidate.controller)
+    if loop is None:
+        return None
+    with np.errstate(all="ignore"):
+        gain = frequency_peak(loop, plant.discrete)[0]
+    floor = getattr(candidate.origin, "floor", 0.0)
+    return Score(gain, None, gain <= limit, floor) if gain < math.inf else None
+
+
+def minimize_hinf(
+    problem: RiccatiProblem, standing: Standing, needed: float = math.inf
+) -> Engine[None]:
+    """Go within ``tol`` of the optimum, and on to the level ``needed`` if that is within reach."""
+    search = HinfSearch(problem, standing)
+    if (yield from search.stabilize()):
+        yield from search.bound(follow=True)
+        yield from search.descend(math.inf if needed <= standing.lower else needed)
+        yield from search.slow_down(needed)
+
+
+class HinfSearch(CentralSearch):
+    """The steps of the gamma iteration."""
+
+    #: The lowest level at which `_follow` has tried.
+    _followed = math.inf
+
+    def meet(
+        self,
+        level: float,
+        choices: Iterable[Regularization],
+        slack: float = 0.0,
+        ceiling: float | None = None,
+    ) -> Engine[Verified | None]:
+        """The first central controller for ``level`` whose measured norm is below it."""
+        for added in choices:
+            found = yield from self.attempt(level, added, ceiling)
+            if found and found.value <= level * (1 + slack):
+                return found
+        return None
+
+    def bound(self, *, follow: bool) -> Engine[None]:
+        """Prove what can be proved. With ``follow``, lower the norm too once time is short."""
+        standing = self.standing
+        weakest, whole = self.problem.open_loop_gains() or (standing.upper, standing.upper)
+        for bound, reachable in hinf_bounds(self.problem, standing, whole):
+            yield bound
+            if follow:
+                yield from self._follow(reachable)
+        yield from self.allow_zero(weakest)
+
+    def _follow(self, level: float) -> Engine[None]:
+        budget, tol = self.standing.budget, self.standing.tol
+        short = budget.remaining < max(budget.seconds / 2, 4 * self.pace)
+        if short and level * (1 + tol) < min(self.standing.upper, self._followed):
+            self._followed = level
+            choices = islice(self.problem.regularizations(), 0, None, 4)
+            yield from self.meet(level * (1 + tol / 2), choices)
+
+    def descend(self, needed: float) -> Engine[None]:
+        """Meet a level just above the bound or, failing that, the lowest that can be met."""
+        standing, tol = self.standing, self.standing.tol
+        target = min(max(standing.lower * (1 + _BACK_OFF * tol), self.floor), needed)
+        if standing.upper <= target:
+            return
+        slack = min(_SLACK * tol, needed / target - 1)
+        for gentle in (False, True):
+            if (yield from self.meet(target, self.problem.regularizations(gentle=gentle), slack)):
+                return
+        # The bound is not sharp, or the optimum needs more precision than there is.
+        choices, low = list(self.problem.regularizations()), target
+        while standing.upper > low * (1 + tol / 4):
+            if standing.closed and standing.upper <= needed:
+                return
+            level = math.sqrt(low * standing.upper)
+            if found := (yield from self.meet(level, choices, _SLACK * tol)):
+                choices = choices[choices.index(found.origin.added) :]
+            else:
+                low = level
+
+    def slow_down(self, needed: float) -> Engine[None]:
+        """Trade what is left of the tolerance for the removal of very fast poles."""
+        standing, problem, best = self.standing, self.problem, self.standing.best
+        fast = _FAST * problem.plant.system.radius
+        if best is None or problem.plant.discrete or not best.controller.radius > fast > 0:
+            return
+        allowed = max(best.value, min(max(standing.lower * (1 + standing.tol), self.floor), needed))
+        if (yield from self._residualize(best, fast, allowed)):
+            return
+        added, level = best.origin.added, best.origin.level
+        if close := standing.lower * (1 + _CLOSE * standing.tol):
+            source = yield from self.attempt(close, added, _TRIAL)
+            source = source or (yield from self.meet(close, problem.regularizations(), 0.0, _TRIAL))
+            if source and (yield from self._residualize(source, fast, allowed)):
+                return
+        if not added.size:
+            other = yield from self.meet(level, problem.regularizations(gentle=True), 0.0, _TRIAL)
+            if other and _SLOWER * other.controller.radius < best.controller.radius:
+                yield from self.offer(other.controller, other.origin, allowed)
+
+    def _residualize(self, source: Verified, fast: float, allowed: float) -> Engine[bool]:
+        """Replace the fast modes of a controller by their static gain, if the norm allows."""
+        K = without_fast_modes(source.controller, fast)
+        if K is None:
+            return False
+        origin = Derivation(source.origin.added, source.origin.level, residualized=True)
+        return (yield from self.offer(K, origin, allowed)) is self.standing.best
