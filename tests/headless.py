@@ -35,3 +35,33 @@ def ticking_clock():
     ticks = iter(range(10**12))
     with use_clock(lambda: next(ticks) / 1000):
         yield
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--jitter",
+        type=int,
+        metavar="SEED",
+        help="change the last bits of every plant, as another processor's rounding would",
+    )
+
+
+@pytest.fixture(autouse=True)
+def _jitter(request, monkeypatch):
+    if (seed := request.config.getoption("--jitter")) is None:
+        return
+    import numpy as np
+
+    from robustl1.systems import plant
+
+    def moved(M):
+        # Equal entries stay equal and powers of two stay exact, so that structure survives.
+        fraction = np.frexp(abs(M))[0]
+        steps = (fraction.view(np.uint64) * np.uint64(2 * seed + 2654435761) >> np.uint64(20)) % 5
+        return np.where(fraction > 0.5, M + (steps - 2.0) * np.spacing(M), M)
+
+    def partition(*arguments, exact=plant.partition):
+        system, *rest = exact(*arguments)
+        return plant.Realization(*(moved(getattr(system, m)) for m in "ABCD")), *rest
+
+    monkeypatch.setattr(plant, "partition", partition)
