@@ -45,6 +45,8 @@ class Outcome:
 
     best: Verified | None
     bound: Bound
+    #: The best bound for the whole scope, which alone can show something to be impossible.
+    whole_bound: Bound
     status: Status
     #: Why the search was cut short, if it was.
     stopped: Status | None
@@ -284,7 +286,10 @@ class Incumbent(Standing):
             "q_bound": bound.scope.q_bound,
             "notes": tuple(dict.fromkeys(self._notes)),
         }
-        return Outcome(self._best, bound, status, stopped, self._facts, info, self._failure(status))
+        bounds = bound, self._bounds[-1]
+        return Outcome(
+            self._best, *bounds, status, stopped, self._facts, info, self._failure(status)
+        )
 
     def _restriction_note(self) -> str:
         cause = self._facts.get("restriction", "The search restricted itself")

@@ -1,29 +1,40 @@
-"""The least weighted sum of the l1 norms of a loop's channels, for many weights in turn."""
+"""The least weighted sum of the l1 norms of a loop's channels, for many weights in turn.
+
+This is the finite program of Khammash, "A new approach to the solution of the l1 control problem:
+the scaled-Q method": minimize ``sum W[i, j] |H + U Q V|[i, j]`` over some samples, for a bounded Q.
+"""
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from robustl1.certificates.duality import Factors
+from robustl1.certificates.duality import Affine, Factors, Inequality
+from robustl1.certificates.subspace import ROUNDING
 from robustl1.runtime import options
-from robustl1.runtime.search import Search
+from robustl1.runtime.budget import Budget
 from robustl1.solvers.warm_program import WarmProgram
 from robustl1.systems.realization import Array
 from robustl1.systems.toeplitz import channel_kernels, within_bound
 
 # Covers the rounding errors of an inner product, so that a bound errs downward.
 _ROUNDING = 1e-11
+# An entry this far below the largest of its column is within a solver's tolerance.
+_UNNOTICED = 1e-11
 # How often a program's matrix is held, by this module and by the solver
 _COPIES = 6
 
 
-class Optimum(NamedTuple):
-    """The best taps, a dual sequence within the weights, and the bound that it proves."""
+class WeightedOptimum(NamedTuple):
+    """The best taps, and a dual sequence within the weights."""
 
     Q: Array
     G: Array
+    #: The value of the dual, for steering a search. It trusts the solver unless Q is bounded.
+    value: float
+    #: What the dual proves, which is nothing unless Q is bounded.
     bound: float
 
 
@@ -75,7 +86,9 @@ class FiniteLoop:
         They converge much sooner where a pole or zero lies at or near 1 or -1.
         """
         youla, size = self.factors.youla, self.horizon
-        H, U, V = (part.evaluate([1.0, -1.0]).real for part in (youla.H, youla.U, youla.V))
+        H, U, V = (
+            np.array([getattr(gains, name) for gains in self.factors.steady]) for name in "HUV"
+        )
         # The sums over all even and all odd times, from the gains at 1 and -1
         halves = np.array([[0.5, 0.5], [0.5, -0.5]])
         H_sums = np.einsum("rp,pij->ijr", halves, H)
@@ -96,10 +109,17 @@ class FiniteLoop:
         """The l1 norm of each channel over the horizon."""
         return np.abs(self.H + self.M @ Q.ravel()).reshape(*self.shape, -1).sum(axis=2)
 
+    @cached_property
+    def tap_scales(self) -> Array:
+        """For each tap, the largest effect of its entry of Q. It takes out the units of Q."""
+        largest = np.abs(self.M).max(axis=0, initial=0.0).reshape(self.q_shape)
+        largest = np.broadcast_to(largest.max(axis=2, keepdims=True), self.q_shape).ravel()
+        return np.maximum(largest, _UNNOTICED * largest.max(initial=0.0) or 1.0)
+
     def sparse(self) -> scipy.sparse.csr_array:
-        """``M`` without the entries that no solver would notice."""
-        largest = np.abs(self.M).max(axis=0, initial=0.0)
-        return scipy.sparse.csr_array(np.where(np.abs(self.M) > 1e-11 * largest, self.M, 0.0))
+        """``M / tap_scales``, without the entries that no solver would notice."""
+        kept = np.abs(self.M) > _UNNOTICED * np.abs(self.M).max(axis=0, initial=0.0)
+        return scipy.sparse.csr_array(np.where(kept, self.M / self.tap_scales, 0.0))
 
 
 class WeightedL1:
@@ -117,7 +137,7 @@ class WeightedL1:
     """
 
     def __init__(
-        self, loop: FiniteLoop, q_bound: float | None, solver: str, search: Search, *, soft: bool
+        self, loop: FiniteLoop, q_bound: float | None, solver: str, budget: Budget, *, soft: bool
     ) -> None:
         self.loop, self.q_bound = loop, q_bound
         samples, unknowns = loop.M.shape
@@ -130,29 +150,38 @@ class WeightedL1:
         elif q_bound is not None and unknowns:
             # The variables are [G, E, peaks], with -peaks[a] <= E[a] <= peaks[a].
             rows = loop.q_shape[0]
-            peaks = np.repeat(np.eye(rows), unknowns // rows, axis=0)
+            scales = loop.tap_scales.reshape(rows, -1)
+            tops = scales.max(axis=1, keepdims=True)
+            peaks = np.repeat(np.eye(rows), unknowns // rows, axis=0) * (tops / scales).reshape(
+                -1, 1
+            )
             A = scipy.sparse.block_array([[A, -one, None], [None, one, peaks], [None, -one, peaks]])
-            cost = np.concatenate([cost, low, np.full(rows, q_bound)])
+            cost = np.concatenate([cost, low, q_bound * tops.ravel()])
             low, high = np.zeros(3 * unknowns), np.append(high, np.full(2 * unknowns, np.inf))
         free = np.where(np.arange(len(cost)) < samples, 0.0, np.inf)
-        self._program = WarmProgram(solver, search)
+        self._program = WarmProgram(solver, budget)
         self._program.load(cost, A, (-free, free), (low, high))
 
-    def solve(self, weights: Array, loss: float = 0.0) -> Optimum:
+    def solve(self, weights: Array, loss: float = 0.0) -> WeightedOptimum:
         """Solve for non-negative weights, not all zero. A soft bound may cost ``loss``."""
         loop, unit, q_bound = self.loop, weights.max(), self.q_bound
         samples, unknowns = loop.M.shape
         limits = np.repeat(weights.ravel() / unit, loop.samples)
         if self._soft and q_bound:
-            limits = np.append(limits, np.full(unknowns, loss / unit / q_bound / loop.q_shape[0]))
+            limits = np.append(limits, loss / unit / q_bound / loop.q_shape[0] / loop.tap_scales)
         self._program.bound_columns(-limits, limits)
         x, multipliers = self._program.solve()
         G = unit * np.clip(x[:samples], -limits[:samples], limits[:samples])
-        bound = G @ loop.H - _ROUNDING * np.abs(G) @ np.abs(loop.H)
+        value, bound = float(G @ loop.H), 0.0
         if q_bound is not None:
-            E = np.abs(G @ loop.M).reshape(loop.q_shape)
-            bound -= q_bound * E.max(axis=(1, 2), initial=0.0).sum()
-        Q = multipliers[:unknowns].reshape(loop.q_shape)
-        return Optimum(
-            Q if self._soft else within_bound(Q, q_bound), G.reshape(*loop.shape, -1), float(bound)
-        )
+            value = bound = self._inequality(G).bound(Affine(1.0), Affine(offset=q_bound))
+        Q = (multipliers[:unknowns] / loop.tap_scales).reshape(loop.q_shape)
+        Q = Q if self._soft else within_bound(Q, q_bound)
+        return WeightedOptimum(Q, G.reshape(*loop.shape, -1), value, bound)
+
+    def _inequality(self, G: Array) -> Inequality:
+        """``<G, T> >= value - slack * |Q|_1``, where folded samples and taps count too."""
+        loop, sizes = self.loop, np.abs(G)
+        E = (np.abs(G @ loop.M) + ROUNDING * sizes.sum() * loop.tap_scales).reshape(loop.q_shape)
+        value = G @ loop.H - _ROUNDING * sizes @ np.abs(loop.H)
+        return Inequality(float(value), float(E.max(axis=(1, 2), initial=0.0).sum()))

@@ -1,25 +1,27 @@
 """`RobustL1BB`: the controller that is globally best against structured uncertainty."""
 
+import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, cast, get_args
 
 import numpy as np
 
-from robustl1.analysis import perron
 from robustl1.analysis.perron import BlockLayout
-from robustl1.designs.robust.result import RobustInfo, RobustResult, analysis_fields
+from robustl1.certificates.bound import Scope
+from robustl1.designs.robust.result import RobustResult, robust_result
 from robustl1.engines.finite.route import check_program_options
-from robustl1.engines.scalings.mccormick import BoxSearch, Relaxation
-from robustl1.engines.scalings.model import RobustProblem
-from robustl1.engines.scalings.objective import Objective
-from robustl1.engines.scalings.run import Method, Run, Settings
-from robustl1.engines.scalings.synthesis import decide_stability, lower_order, synthesize
-from robustl1.errors import OptionError, SolverError
-from robustl1.plots.regions import Region
-from robustl1.results import loop_fields
+from robustl1.engines.scalings import (
+    Method,
+    RobustObjective,
+    RobustOptions,
+    RobustProblem,
+    robust_synthesis,
+)
+from robustl1.errors import OptionError
 from robustl1.runtime import options
-from robustl1.runtime.search import Progress, Search
-from robustl1.systems.blocks import Block, check_blocks
+from robustl1.search import Driver
+from robustl1.systems.blocks import Block, RealParameter, check_blocks
 from robustl1.systems.generalized import Partition
 from robustl1.systems.plant import check_plant
 from robustl1.systems.youla import plain_youla
@@ -117,7 +119,9 @@ class RobustL1BB:
         Raises
         ------
         InfeasibleError
-            If ``method="worst_case"`` and robust stability is impossible.
+            If ``method="worst_case"`` and robust stability is proved to be impossible.
+        SolverError
+            If that method finds no robustly stable design, and has no such proof.
 
         Examples
         --------
@@ -126,23 +130,19 @@ class RobustL1BB:
         >>> round(design.solve(method="dk").gamma, 2), round(design.solve(tol=1e-3).gamma, 2)
         (1.09, 0.58)
         """
-        search = Search("RobustL1BB", tol=tol, time_limit=time_limit, progress=progress)
-        settings = self._settings(method, solver, search.tol, taps, horizon, q_bound)
-        objective = Objective(self._layout, settings.method == "worst_case")
-        run = Run(RobustProblem(self._plant, plain_youla(self._plant), objective), settings, search)
-        # Lowering the order takes about ten verifications, like the one that `Run` has just made.
-        limit = search.time_limit
-        search.time_limit -= min(0.1 * limit, 1 + 30 * search.elapsed)
-        with search, np.errstate(over="ignore", under="ignore"):
-            self._search(run)
-        search.time_limit = limit
-        run.publish()
-        if search.stopped != "interrupted":
-            with search:
-                run.best = lower_order(run)
-        return self._result(run)
+        driver = Driver("RobustL1BB", tol=tol, time_limit=time_limit, progress=progress)
+        chosen = self._options(method, solver, driver.tol, taps, horizon, q_bound)
+        objective = RobustObjective(self._layout, chosen.method == "worst_case")
+        exact = not any(isinstance(block, RealParameter) for block in self._structure.blocks)
+        problem = RobustProblem(self._plant, plain_youla(self._plant), objective, exact)
+        engine = partial(robust_synthesis, problem, chosen)
+        with np.errstate(over="ignore", under="ignore"):
+            outcome = driver.run(engine, problem.verify, Scope(chosen.q_bound))
+        if math.isinf(outcome.design().value) and outcome.status in ("stalled", "feasible"):
+            raise outcome.failure
+        return robust_result(problem, self._structure, outcome, chosen.q_bound)
 
-    def _settings(
+    def _options(
         self,
         method: str | None,
         solver: str | None,
@@ -150,7 +150,7 @@ class RobustL1BB:
         taps: int | None,
         horizon: int | None,
         q_bound: float | None,
-    ) -> Settings:
+    ) -> RobustOptions:
         chosen = options.choice("method", method, [None, *get_args(Method)]) or "cones"
         if chosen == "worst_case" and self._layout.performance is None:
             raise OptionError(
@@ -167,67 +167,4 @@ class RobustL1BB:
                 "count. Raise horizon, or leave it out."
             )
         solver = sizes.solver or "highs"
-        return Settings(cast(Method, chosen), solver, tol, taps, horizon, sizes.q_bound)
-
-    def _search(self, run: Run) -> None:
-        try:
-            synthesize(run)
-            if (
-                run.stability is None
-                and run.settings.method != "dk"
-                and self._stability_is_open(run)
-            ):
-                decide_stability(run)
-        except SolverError:
-            # The default solver is there and works, so this is the end of its accuracy.
-            if run.settings.solver != "highs":
-                raise
-            run.outcome.unclosed = "stalled"
-            run.outcome.notes.append("The search ended at a program that HiGHS could not solve.")
-
-    def _stability_is_open(self, run: Run) -> bool:
-        """Whether the search for performance has left the question of stability unanswered."""
-        layout = self._layout
-        if layout.performance is None:
-            return False
-        return perron.stability_radius(layout.row_norms(run.best.norms), layout)[0] >= 1
-
-    def _result(self, run: Run) -> RobustResult:
-        search, outcome, best, plant = run.search, run.outcome, run.best, self._plant
-        # A lower order may have raised the objective, and the history ends at what is returned.
-        search.lower, search.upper = min(run.lower, best.value), best.value
-        if search.history[-1:] and search.history[-1][1:] != (search.lower, search.upper):
-            search.history.append(Progress(search.elapsed, search.lower, search.upper))
-        if (
-            outcome.q_bound
-            and not run.settings.plain
-            and run.problem.q_norm(best.K) > outcome.q_bound
-        ):
-            outcome.notes.append("The controller's own Q exceeds the q_bound of the lower bound.")
-        stability = run.stability or run
-        relevant = run.stability is not None or self._layout.performance is None
-        table = run.tree.table if isinstance(run.tree, BoxSearch) else []
-        relaxations = tuple(
-            Relaxation(low, high, run.unit * lower, run.unit * upper, pruned)
-            for low, high, lower, upper, pruned in table
-        )
-        regions: tuple[Region, ...] = ()
-        if run.tree is not None and self._layout.size in (2, 3):
-            regions = tuple(
-                Region(corners * run.balance, run.unit * bound)
-                for corners, bound in run.tree.regions()
-            )
-        return RobustResult(
-            **loop_fields(plant, best.K),
-            **analysis_fields(plant, plant.loop(best.K), self._structure, best.norms),
-            gamma=best.value,
-            lower_bound=search.lower,
-            bound_scope=outcome.scope,
-            status=search.status(outcome.unclosed),
-            info=RobustInfo(**outcome.info_fields(search), relaxations=relaxations),
-            _structure=self._structure,
-            _gain=run.problem.objective.gain,
-            _stability_bound=(stability.lower if relevant else 0.0, stability.outcome.q_bound),
-            _stabilizable=relevant and stability.best.value < 1,
-            _regions=regions,
-        )
+        return RobustOptions(cast(Method, chosen), solver, tol, taps, horizon, sizes.q_bound)

@@ -15,12 +15,12 @@ from robustl1.analysis.robustness import (
     loop_norms,
 )
 from robustl1.designs.reduction import ReducibleResult
-from robustl1.engines.scalings.mccormick import Relaxation
-from robustl1.engines.scalings.objective import Objective
+from robustl1.engines.scalings import BoxRelaxation, RobustObjective, RobustProblem
 from robustl1.errors import OptionError
 from robustl1.plots.regions import Region, regions_plot
-from robustl1.results import Info, Plotter
+from robustl1.results import Info, Plotter, loop_fields
 from robustl1.runtime import options
+from robustl1.search import Outcome
 from robustl1.specifications.table import aligned
 from robustl1.systems.blocks import Structure
 from robustl1.systems.generalized import PackedSystem
@@ -29,6 +29,11 @@ from robustl1.systems.realization import Array, Realization
 from robustl1.tuning import PeakCost, SmoothedObjective
 
 Verdict = Literal["met", "impossible", "undecided"]
+
+# Keeps an objective of 0 or inf within the range in which scalings can be computed.
+_EXTREME = 1e100
+# How close scalings come to the best: for a picture, and for tuning, which needs them moderate
+_DRAWN_SLACK, _TUNED_SLACK = 1e-9, 1e-3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,7 +55,7 @@ class RobustInfo(Info):
     ((0.01, 0.01), (100.0, 100.0), False)
     """
 
-    relaxations: tuple[Relaxation, ...] = field(default=(), repr=False)
+    relaxations: tuple[BoxRelaxation, ...] = field(default=(), repr=False)
 
     def table(self, rows: int = 35) -> str:
         """Lay out ``relaxations`` as Table I of Khammash, Salapaka and Van Voorhis.
@@ -114,15 +119,21 @@ class RobustResult(ReducibleResult):
     scalings: Array
     _structure: Structure
     _gain: bool
-    #: No controller has a smaller spectral radius over the uncertainty alone; within which bound.
-    _stability_bound: tuple[float, float | None]
+    #: The user's bound on Q. Within it, no controller has a smaller objective than ``_proved``, or
+    #: a smaller spectral radius over the uncertainty alone than ``_stability_bound``.
+    _q_bound: float | None
+    _proved: float
+    _stability_bound: float
     _stabilizable: bool
     _regions: tuple[Region, ...]
 
     @property
     def robust_stability(self) -> Verdict:
-        """``"met"`` by this controller, ``"impossible"`` for any in scope, or ``"undecided"``."""
-        return self._verdict(self.robustness.robustly_stable, self._stability_bound[0])
+        """``"met"`` by this controller, ``"impossible"`` for any, or ``"undecided"``.
+
+        Only a ``q_bound`` that you gave narrows "any".
+        """
+        return self._verdict(self.robustness.robustly_stable, self._stability_bound)
 
     @property
     def robust_performance(self) -> Verdict | None:
@@ -130,7 +141,7 @@ class RobustResult(ReducibleResult):
         gain = self.robustness.worst_case_gain
         if gain is None:
             return None
-        return self._verdict(gain < 1, max(self.lower_bound, self._stability_bound[0]))
+        return self._verdict(gain < 1, max(self._proved, self._stability_bound))
 
     def _verdict(self, met: bool, bound: float) -> Verdict:
         if met:
@@ -142,8 +153,8 @@ class RobustResult(ReducibleResult):
         return "worst-case gain" if self._gain else "spectral radius"
 
     def _details(self) -> list[tuple[str, str]]:
-        report, (_, stability_scope) = self.robustness, self._stability_bound
-        stability = _words(self.robust_stability, stability_scope)
+        report = self.robustness
+        stability = _words(self.robust_stability, self._q_bound)
         if self._stabilizable and not report.robustly_stable:
             other = "the unreduced one" if report.worst_case_gain is None else 'method="worst_case"'
             stability = f"not met by this controller, but by {other}"
@@ -152,8 +163,7 @@ class RobustResult(ReducibleResult):
             ("scalings", describe_scalings(self.scalings)),
         ]
         if self.robust_performance is not None:
-            scope = self.info.q_bound if self.lower_bound >= 1 else stability_scope
-            words = _words(self.robust_performance, scope)
+            words = _words(self.robust_performance, self._q_bound)
             rows.insert(
                 1, ("robust performance", f"{words} (worst-case gain {report.worst_case_gain:.4g})")
             )
@@ -170,30 +180,56 @@ class RobustResult(ReducibleResult):
                 'started, which method="dk" never does. Use kind="convergence".'
             )
         best = min(self.gamma, self.info.program_value or math.inf)
-        objective = Objective(BlockLayout.of(self._structure), self._gain)
-        d = self._weights(objective, 1e-9)
+        objective = RobustObjective(BlockLayout.of(self._structure), self._gain)
+        d = self._weights(objective, _DRAWN_SLACK)
         return regions_plot(self._regions, (1 - 1.001 * self.info.tol) * best, best, d / d[-1], ax)
 
-    def _weights(self, objective: Objective, slack: float) -> Array:
+    @property
+    def _level(self) -> float:
+        return min(max(self.gamma, 1 / _EXTREME), _EXTREME)
+
+    def _weights(self, objective: RobustObjective, slack: float) -> Array:
         R = objective.layout.row_norms(self.robustness.channel_norms)
-        return objective.scalings(R, min(max(self.gamma, 1e-100), 1e100), slack)
+        return objective.scalings(R, self._level, slack)
 
     def _measure(self, plant: Plant, K: Realization, loop: Realization) -> float:
-        layout = BlockLayout.of(self._structure)
-        return Objective(layout, self._gain)(layout.row_norms(loop_norms(loop)))
+        objective = RobustObjective(BlockLayout.of(self._structure), self._gain)
+        return objective.of_channels(loop_norms(loop))
 
     def _rebuilt(self, plant: Plant, K: Realization, loop: Realization) -> dict[str, Any]:
-        return {**analysis_fields(plant, loop, self._structure, loop_norms(loop)), "_regions": ()}
+        return {**_analysis_fields(plant, loop, self._structure, loop_norms(loop)), "_regions": ()}
 
     def _smoothed_objective(self) -> SmoothedObjective:
-        objective = Objective(BlockLayout.of(self._structure), self._gain)
-        layout, d = objective.layout, self._weights(objective, 1e-3)
-        gamma = min(max(self.gamma, 1e-100), 1e100)
+        objective = RobustObjective(BlockLayout.of(self._structure), self._gain)
+        layout, d = objective.layout, self._weights(objective, _TUNED_SLACK)
+        gamma = self._level
         rows = gamma / (objective.levels(gamma) * d[layout.z])
         return SmoothedObjective(objective=(PeakCost(np.outer(rows, d[layout.w])),))
 
 
-def analysis_fields(
+def robust_result(
+    problem: RobustProblem, structure: Structure, outcome: Outcome, q_bound: float | None
+) -> RobustResult:
+    """The result of a search within the user's ``q_bound``."""
+    plant, best, regions = problem.plant, outcome.design(), outcome.facts.get("regions")
+    alone = problem.objective.layout.performance is None
+    stability: Outcome | None = outcome if alone else outcome.facts.get("stability")
+    return RobustResult(
+        **loop_fields(plant, best.controller),
+        **_analysis_fields(plant, plant.loop(best.controller), structure, best.measurement),
+        **outcome.claims,
+        info=RobustInfo(**outcome.info, relaxations=regions.relaxations() if regions else ()),
+        _structure=structure,
+        _gain=problem.objective.gain,
+        _q_bound=q_bound,
+        _proved=outcome.whole_bound.value,
+        _stability_bound=stability.whole_bound.value if stability else 0.0,
+        _stabilizable=bool(stability and stability.best and stability.best.value < 1),
+        _regions=regions.regions() if regions else (),
+    )
+
+
+def _analysis_fields(
     plant: Plant, loop: Realization, structure: Structure, norms: Array
 ) -> dict[str, Any]:
     """The fields of a `RobustResult` that describe its loop."""

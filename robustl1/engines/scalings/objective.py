@@ -2,7 +2,8 @@
 
 Both objectives are below ``t`` exactly if some ``d > 0`` has ``(R d)[i] < levels(t)[i] d[b]`` for
 every row ``i`` of every block ``b``. For the spectral radius every level is ``t``. For the
-worst-case gain, the levels of the uncertainty stay at 1.
+worst-case gain, the levels of the uncertainty stay at 1. The test is that of Khammash and Pearson,
+"Performance robustness of discrete-time systems with structured uncertainty".
 """
 
 import math
@@ -15,9 +16,12 @@ from robustl1.analysis import perron
 from robustl1.analysis.perron import BlockLayout
 from robustl1.systems.realization import Array
 
+# Scalings further apart than this would give weights that no linear program resolves.
+_SMALLEST_SCALING = 1e-12
+
 
 @dataclass(frozen=True, eq=False)
-class Objective:
+class RobustObjective:
     """The spectral radius or, with ``gain``, the worst-case gain of the performance block."""
 
     layout: BlockLayout
@@ -36,6 +40,15 @@ class Objective:
         """The objective, rounded up."""
         return (perron.worst_gain if self.gain else perron.spectral_radius)(R, self.layout)[0]
 
+    def of_channels(self, norms: Array) -> float:
+        """The objective of a loop with these channel norms."""
+        return self(self.layout.row_norms(norms))
+
+    def is_zero(self, norms: Array) -> bool:
+        """Whether the channels that are not zero make no path that counts in the objective."""
+        paths = (norms > 0) / (2.0 * norms.shape[1])  # small enough to be robustly stable
+        return self.of_channels(paths) == 0
+
     def scale(self, R: Array) -> float:
         """A finite measure of a loop in the objective's units, against which zero is judged."""
         if self.gain:
@@ -45,7 +58,7 @@ class Objective:
     def scalings(self, R: Array, t: float, slack: float) -> Array:
         """Scalings, the largest being 1, that come within ``slack`` of the best for the level."""
         d = perron.spectral_radius(R / self.levels(t)[:, None], self.layout, slack)[1]
-        return np.maximum(d / d.max(), 1e-12)
+        return np.maximum(d / d.max(), _SMALLEST_SCALING)
 
     def slopes(self, R: Array, t: float, slack: float) -> Array:
         """The gradient with respect to the channel norms, up to a factor: two Perron vectors."""

@@ -1,103 +1,218 @@
-"""The steps of a robust design: a first controller, the chosen search, and a lower order."""
+"""The steps of a robust design: a first controller, the chosen search, and a lower order.
+
+Khammash, Salapaka and Van Voorhis, "Robust Synthesis in l1: A Globally Optimal Solution", minimize
+the spectral radius of the channel norms, which is ``inf_D |D^-1 T D|_1``.
+"""
 
 import math
 
+import numpy as np
+
+from robustl1.analysis import perron
 from robustl1.analysis.l1 import peak_gain
-from robustl1.engines.scalings.model import Model, Verified
-from robustl1.engines.scalings.proof import Proof
+from robustl1.certificates.bound import NO_BOUND, Bound
+from robustl1.engines.scalings.branch_and_bound import BranchAndBound
+from robustl1.engines.scalings.context import RobustOptions, SearchContext
+from robustl1.engines.scalings.design_program import DesignProgram
+from robustl1.engines.scalings.problem import BalancedProblem, RobustProblem
 from robustl1.engines.scalings.published import dk_iteration, minimize_program
-from robustl1.engines.scalings.run import Run, Settings
-from robustl1.engines.scalings.upper import UpperProgram
-from robustl1.errors import InfeasibleError
+from robustl1.errors import SolverError
+from robustl1.runtime.budget import Budget, OutOfTime
+from robustl1.search import (
+    Candidate,
+    Conflict,
+    Engine,
+    Note,
+    Outcome,
+    Report,
+    Standing,
+    Status,
+    Verified,
+    subsearch,
+)
 from robustl1.systems.compression import compress
 from robustl1.systems.realization import Realization
-from robustl1.systems.youla import normalized_youla
+
+# Kept for lowering the order: a second and this many verifications, up to a share of the time
+_RESERVED_VERIFICATIONS, _RESERVED_SHARE = 30, 0.1
+# A least stability radius this close to 1 is left undecided.
+_STABILITY_TOL = 1e-3
+# What a lower order may cost: a share of an open gap, at least a share of tol, and with the gap
+# closed, all but a trace of tol
+_SHARE_OF_GAP, _SHARE_OF_TOL, _NEARLY_ALL = 0.1, 0.05, 0.999
+# A model of taps that lie on the q_bound exceeds it by this much through rounding alone.
+_Q_ROUNDING = 1e-9
+# The order of the first model of Q, which is enough for most problems
+_FIRST_ORDER = 16
 
 
-def synthesize(run: Run) -> None:
-    """Run the search that the settings ask for."""
-    settings = run.settings
-    free = not settings.fixed and settings.method != "dk"
-    if free:
-        run.publish()
-    else:
-        run.outcome.unclosed = "feasible"
-    guide = _first_design(run)
-    if free:
-        run.offer(guide)
-    if math.isinf(guide.value) or run.finished:
+def robust_synthesis(
+    problem: RobustProblem, options: RobustOptions, standing: Standing
+) -> Engine[Status | None]:
+    """The engine. It reports the facts ``regions`` and, from a search of its own, ``stability``."""
+    yield Report(method=options.method, solver=options.solver)
+    yield Candidate(problem.central)
+    limit = standing.budget
+    reserve = 1 + _RESERVED_VERIFICATIONS * standing.verify_seconds
+    budget = limit.less(min(_RESERVED_SHARE * limit.seconds, reserve))
+    try:
+        unclosed = yield from _search(problem, options, budget, standing)
+    except OutOfTime:
+        unclosed = "time_limit"
+    yield from _lower_order(problem, options, standing)
+    return unclosed
+
+
+def _search(
+    problem: RobustProblem, options: RobustOptions, budget: Budget, standing: Standing
+) -> Engine[Status | None]:
+    """Run the method that the options ask for, and then settle robust stability if need be."""
+    free = not options.fixed and options.method != "dk"
+    try:
+        start: Verified | None = yield from _first_design(problem, options, standing, keep=free)
+        unknown = options.method != "dk" and problem.objective.layout.performance is not None
+        if start and math.isinf(start.value):
+            start, unknown = (
+                (yield from _stabilized(problem, options, budget, standing, free)),
+                False,
+            )
+        if start is None:
+            return None
+        if not options.settled_by(standing):
+            balanced = BalancedProblem(problem, start.measurement, options.method == "dk")
+            yield from _run_method(SearchContext(balanced, options, standing, budget))
+        if unknown and standing.best and not _is_robustly_stable(problem, standing.best):
+            yield from _decide_stability(problem, options, budget, standing)
+    except SolverError:
+        # The default solver is there and works, so this is the end of its accuracy.
+        if options.solver != "highs" or standing.best is None:
+            raise
+        yield Note("The search ended at a program that HiGHS could not solve.")
+        return None
+    return None if free else "feasible"
+
+
+def _run_method(context: SearchContext) -> Engine[None]:
+    designs = DesignProgram(context)
+    yield designs.sizes
+    if context.options.method == "dk":
+        yield from dk_iteration(context, designs)
         return
-    run.unit = max(guide.value, run.floor)
-    model = Model(run.problem, guide, run.unit)
-    run.balance = model.balance
-    upper = UpperProgram(run, model)
-    if settings.method == "dk":
-        dk_iteration(run, upper)
-        return
-    if settings.fixed:
-        minimize_program(run, upper)
+    if context.options.fixed:
+        yield from minimize_program(context, designs)
     else:
-        upper.polish_best()
-    if not run.finished:
-        Proof(run, model, upper).close()
+        R = context.balanced.row_norms(context.best.measurement)
+        yield from designs.improve_near(R, context.value)
+    if not context.settled and math.isfinite(context.value):
+        yield from BranchAndBound(context, designs).search()
 
 
-def decide_stability(run: Run) -> Run:
-    """Find out whether any controller gives robust stability."""
-    settings = Settings("cones", run.settings.solver, 1e-3, q_bound=run.settings.q_bound)
-    run.stability = Run(run.problem.stability(), settings, run.search, decide=True)
-    synthesize(run.stability)
-    return run.stability
-
-
-def _first_design(run: Run) -> Verified:
+def _first_design(
+    problem: RobustProblem, options: RobustOptions, standing: Standing, *, keep: bool
+) -> Engine[Verified]:
     """A design that shows the scale of the problem: the better of two LQG controllers."""
-    problem, guide = run.problem, run.best
-    if not run.finished and not run.settings.plain:
-        finite = math.isfinite(guide.value)
-        plant = Model(problem, guide, guide.value).plant if finite else problem.plant
-        central = problem.verify(normalized_youla(plant))
-        if central is not None and central.value < guide.value:
-            guide = central
-    if math.isfinite(guide.value) or not problem.objective.gain:
-        return guide
-    stability = decide_stability(run)
-    if stability.best.value >= 1:
-        bound = stability.outcome.q_bound
-        scope = f"with |Q|_1 <= {bound:g}" if bound else "of all controllers"
-        raise InfeasibleError(
-            'method="worst_case" needs robust stability: a spectral radius of the uncertainty '
-            f"below 1. The least {scope} lies between {stability.lower:.5g} and "
-            f"{stability.best.value:.5g}. Lower the uncertainty weights, or use the default method."
+    first = standing.best
+    if options.settled_by(standing) or (first and options.plain):
+        assert first is not None
+        return first
+    second = None
+    if options.q_bound is None:
+        norms = first.measurement if first else np.maximum(*problem.plant.channel_sizes)
+        K = BalancedProblem(problem, norms, options.method == "dk").normalized.youla.controller()
+        second = yield Candidate(K, ceiling=None if keep or not first else -1.0)
+    if not (found := [design for design in (first, second) if design]):
+        raise SolverError(
+            "No stabilizing controller could be verified. Reduce P, or sample it more slowly."
         )
-    return problem.verify_taps(stability.best.youla, stability.best.taps) or guide
+    return min(found, key=lambda design: design.value)
 
 
-def lower_order(run: Run) -> Verified:
-    """The best design with a Q of low order, at a cost that the tolerance has room for."""
-    best, settings = run.best, run.settings
-    if best.taps is None or settings.fixed or math.isinf(best.value):
-        return best
-    closing = run.lower / (1 - 0.999 * settings.tol)
-    # With the gap open, a tenth of it is spent, up to the tolerance.
-    spent = min(settings.tol, 0.1 - 0.1 * run.lower / best.value) if run.lower else 0.0
-    allowed = (
-        closing if closing >= best.value else best.value * (1 + max(spent, 0.05 * settings.tol))
+def _is_robustly_stable(problem: RobustProblem, design: Verified) -> bool:
+    layout = problem.objective.layout
+    return perron.stability_radius(layout.row_norms(design.measurement), layout)[0] < 1
+
+
+def _decide_stability(
+    problem: RobustProblem, options: RobustOptions, budget: Budget, standing: Standing
+) -> Engine[Outcome]:
+    """Find out whether any controller gives robust stability."""
+    inner = problem.stability()
+    chosen = RobustOptions(
+        "cones", options.solver, _STABILITY_TOL, q_bound=options.q_bound, only_decide=True
     )
-    # Robustness that has been reached is not traded for states.
-    allowed = min(allowed, (1 + best.value) / 2) if best.value < 1 else allowed
-    allowed = max(allowed, run.floor)
-    accepted = [best]
+
+    def engine(own: Standing) -> Engine[Status | None]:
+        yield Candidate(inner.central)
+        return (yield from _search(inner, chosen, budget, own))
+
+    label, scope = "the search for robust stability", standing.scope
+    outcome = yield from subsearch(
+        label, engine, inner.verify, tol=chosen.tol, budget=budget, scope=scope, threshold=1.0
+    )
+    yield Report(stability=outcome)
+    return outcome
+
+
+def _stabilized(
+    problem: RobustProblem, options: RobustOptions, budget: Budget, standing: Standing, keep: bool
+) -> Engine[Verified | None]:
+    """A design with a finite worst-case gain, or else the reason why there is none."""
+    outcome = yield from _decide_stability(problem, options, budget, standing)
+    best, lower = outcome.best, outcome.whole_bound.value
+    if best is not None and best.value < 1:
+        found = yield Candidate(best.controller, best.origin, None if keep else -1.0)
+        if found is not None and math.isfinite(found.value):
+            return found
+    if outcome.stopped and lower <= 1:
+        raise OutOfTime
+    scope = f"with |Q|_1 <= {options.q_bound:g}" if options.q_bound else "of all controllers"
+    text = (
+        'method="worst_case" needs robust stability: a spectral radius of the uncertainty below '
+        f"1. {{}}The least {scope} lies between {lower:.5g} and "
+        f"{best.value if best else math.inf:.5g}. Lower the uncertainty weights, or use the "
+        "default method."
+    )
+    doubt = "None was found, though one may exist. " if problem.exact else "That is conservative. "
+    usage: Bound = outcome.whole_bound if problem.exact else NO_BOUND
+    yield Conflict(usage, text.format(""), text.format(doubt))
+    return None
+
+
+def _lower_order(
+    problem: RobustProblem, options: RobustOptions, standing: Standing
+) -> Engine[None]:
+    """Hand in the best design with a Q of low order, at a cost that the tolerance has room for."""
+    best, budget = standing.best, standing.budget
+    if best is None or best.origin is None or options.fixed or math.isinf(best.value):
+        return
+    (youla, taps), allowed = best.origin, _allowed_value(standing)
+    accepted: list[tuple[int, float, Realization]] = []
 
     def excess(Q: Realization) -> float:
-        if run.search.remaining <= 0:
+        outside = options.q_bound and peak_gain(Q, tol=_Q_ROUNDING / 4) > options.q_bound * (
+            1 + _Q_ROUNDING
+        )
+        if outside or not budget.allows(standing.verify_seconds):
             return math.inf
-        if settings.q_bound is not None and peak_gain(Q) > settings.q_bound * (1 + 1e-6):
+        K = youla.controller(Q)
+        if (score := problem.verify(Candidate(K))) is None:
             return math.inf
-        found = run.problem.verify(best.youla, Q)
-        if found is not None and found.value <= allowed:
-            accepted.append(found)
-        return found.value - allowed if found else math.inf
+        ceiling = max(allowed, score.floor)
+        if score.value <= ceiling and K.order < best.controller.order:
+            accepted.append((K.order, score.value, K))
+        return score.value - ceiling
 
-    compress(best.taps, excess, first=16, keep_trying=lambda: run.search.remaining > 0)
-    return min(accepted, key=lambda design: (design.K.order, design.value))
+    compress(taps, excess, first=_FIRST_ORDER, keep_trying=lambda: budget.remaining > 0)
+    if accepted:
+        _, value, K = min(accepted, key=lambda entry: entry[:2])
+        yield Candidate(K, ceiling=value)
+
+
+def _allowed_value(standing: Standing) -> float:
+    lower, upper, tol = standing.bound.value, standing.upper, standing.tol
+    allowed = lower / (1 - _NEARLY_ALL * tol)
+    if allowed < upper:
+        spent = min(tol, _SHARE_OF_GAP * (1 - lower / upper)) if lower else 0.0
+        allowed = upper * (1 + max(spent, _SHARE_OF_TOL * tol))
+    # Robustness that has been reached is not traded for states.
+    return min(allowed, (1 + upper) / 2) if upper < 1 else allowed

@@ -8,7 +8,7 @@ import scipy.optimize
 from reference import long_impulse, plain_impulse, random_plant
 
 import robustl1 as rl
-from robustl1.runtime.search import OutOfTime, Search
+from robustl1.runtime.budget import Budget, OutOfTime
 
 # name, blocks, optimum, value of D-K iteration from D = I
 EXAMPLES = [
@@ -243,7 +243,7 @@ def test_a_search_cut_short_has_a_design_and_a_useful_bound(monkeypatch, recwarn
             raise stop
         calls.append(None)
 
-    monkeypatch.setattr(Search, "checkpoint", checkpoint)
+    monkeypatch.setattr(Budget, "checkpoint", checkpoint)
     limit = -1
     whole = design.solve(tol=1e-3)
     limit = len(calls) // 2
