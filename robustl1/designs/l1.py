@@ -7,11 +7,12 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from robustl1.designs.reduction import SpecifiedReducible
-from robustl1.engines.finite.route import check_program_options
+from robustl1.engines.finite import check_program_options
 from robustl1.engines.routing import solve_problem
-from robustl1.results import Info, Plotter
-from robustl1.runtime.search import Search
+from robustl1.results import Plotter
+from robustl1.search import Driver
 from robustl1.specifications.algebra import Constraint, Objective
+from robustl1.specifications.fields import specified_fields
 from robustl1.specifications.pictures import specification_plots
 from robustl1.specifications.problem import check_problem
 from robustl1.specifications.terms import Loop
@@ -156,7 +157,7 @@ class L1Design:
         >>> round(design.solve(taps=30, horizon=60).info.program_value, 3)
         929.685
         """
-        search = Search("L1Design", tol=tol, time_limit=time_limit, progress=progress)
+        driver = Driver("L1Design", tol=tol, time_limit=time_limit, progress=progress)
         chosen = check_program_options(
             self._problem.plant,
             taps=taps,
@@ -165,9 +166,5 @@ class L1Design:
             tap_bounds=tap_bounds,
             solver=solver,
         )
-        outcome = solve_problem(self._problem, chosen, search)
-        return L1Result(
-            **outcome.result_fields(self._problem, search),
-            info=Info(**outcome.info_fields(search)),
-            _problem=self._problem,
-        )
+        outcome = solve_problem(self._problem, chosen, driver)
+        return L1Result(**specified_fields(self._problem, outcome), _problem=self._problem)

@@ -1,67 +1,51 @@
 """Which engine solves a problem over all controllers."""
 
 import contextlib
-from dataclasses import replace
+from functools import partial
+from typing import Any
 
-from robustl1.engines.finite.outcome import ConicOutcome
-from robustl1.engines.finite.refine import Design
-from robustl1.engines.finite.route import ProgramOptions, solve_conic
-from robustl1.engines.outcome import Outcome
+from robustl1.certificates.bound import Bound, Scope
+from robustl1.engines import outcome
+from robustl1.engines.finite import ProgramOptions, designs_of_taps, finite_program, program_scope
 from robustl1.engines.splitting.iteration import WarmStart
 from robustl1.engines.splitting.rows import splits
 from robustl1.engines.splitting.solve import solve_by_splitting
-from robustl1.errors import InfeasibleError
+from robustl1.runtime.budget import OutOfTime
 from robustl1.runtime.parallel import one_blas_thread
-from robustl1.runtime.search import OutOfTime, Search
+from robustl1.runtime.search import Search
+from robustl1.search import Candidate, Driver, Engine, Outcome, Report, Standing, Status, Steps
 from robustl1.specifications.problem import Problem
-from robustl1.systems.youla import normalized_youla
+from robustl1.systems.youla import plain_youla
 
 
 def solve_problem(
-    problem: Problem, chosen: ProgramOptions, search: Search, warm: WarmStart | None = None
-) -> ConicOutcome:
-    """Run a search that ``chosen`` may shape, and return whatever it verified before it ended.
-
-    Peak gains go to the splitting engine. Other gains, given sizes and a named solver go to the
-    conic programs, as do limits that splitting could neither meet nor refute. ``warm`` carries the
-    iterate of splitting from one problem to the next, on the same plant.
-    """
-    outcome = ConicOutcome("conic program", chosen.solver or "clarabel")
-    automatic = chosen.taps is None and chosen.horizon is None and chosen.solver is None
-    with search, one_blas_thread():
-        if automatic and splits(problem):
-            solve_by_splitting(problem, search, outcome, chosen.q_bound, warm)
-            if outcome.measurement is not None:
-                return outcome
-            outcome.method = "conic program"
-        elif automatic and chosen.q_bound is None:
-            _try_fewer_limits(problem, search, outcome)
-        if not search.closed:
-            solve_conic(problem, chosen, search, outcome)
-    return outcome
+    problem: Problem, chosen: ProgramOptions, driver: Driver, warm: Any = None
+) -> Outcome:
+    """Run the search that ``chosen`` asks for. ``facts["warm"]`` may start the next one."""
+    sized = chosen.taps is not None or chosen.horizon is not None
+    engine = partial(finite_program if sized else partial(_unsized, warm), problem, chosen)
+    with one_blas_thread():
+        return driver.run(engine, problem.score, program_scope(chosen))
 
 
-def _try_fewer_limits(problem: Problem, search: Search, outcome: ConicOutcome) -> None:
-    """Solve by splitting without the limits that it cannot take.
-
-    That bounds the optimum from below, and settles it if those limits turn out to hold.
-    """
-    limits = tuple(c for c in problem.limits if splits(replace(problem, limits=(c,))))
-    fewer = replace(problem, limits=limits)
-    if not splits(fewer):
-        return
-    # With zeros on the unit circle, a bound for all controllers comes at once or not at all.
-    patience = 20.0 if normalized_youla(problem.plant).is_inner else 1.0
-    seconds = max(min(search.remaining / 5, patience), 1e-3)
-    inner = Search(search.label, tol=search.tol, time_limit=seconds, progress=False)
-    found = Outcome("splitting", "splitting")
-    with contextlib.suppress(OutOfTime, InfeasibleError):
-        solve_by_splitting(fewer, inner, found)
-    search.floor = inner.floor
-    search.record(lower=inner.lower * (found.scope == "all"))
-    measurement = found.controller and problem.verify(found.controller)
-    if found.controller and measurement and outcome.offer(Design(found.controller, measurement)):
-        search.record(upper=measurement.objective)
-        if search.closed:
-            outcome.method, outcome.solver = found.method, found.solver
-            outcome.iterations = found.iterations
+def _unsized(
+    warm: Any, problem: Problem, chosen: ProgramOptions, standing: Standing
+) -> Engine[Status | None]:
+    if chosen.solver is not None or not splits(problem):
+        yield Report(method="conic program", solver=chosen.solver or "clarabel")
+        for taps in (8, 32) if chosen.q_bound is None else ():
+            youla = plain_youla(problem.exposed)
+            yield from designs_of_taps(problem, youla, taps, chosen.solver, standing)
+        return None
+    seconds = standing.budget.remaining or 1e-9
+    search = Search("L1Design", tol=standing.tol, time_limit=seconds, progress=False)
+    found, warm = outcome.Outcome("splitting", "splitting"), warm or WarmStart()
+    with contextlib.suppress(OutOfTime):
+        solve_by_splitting(problem, search, found, chosen.q_bound, warm)
+    yield Report(method=found.method, solver=found.solver, warm=warm)
+    yield Report(taps=found.taps, horizon=found.horizon)
+    if found.controller is not None:
+        yield Candidate(found.controller)
+    yield Bound(search.lower, Scope(found.q_bound), "dual sequence")
+    yield Steps(found.iterations)
+    return None

@@ -8,7 +8,7 @@ from typing import Any, Literal
 from robustl1.errors import SolverError
 from robustl1.runtime import options
 
-Outcome = Literal["optimal", "inaccurate", "infeasible", "unbounded", "time_limit"]
+SolverStatus = Literal["optimal", "inaccurate", "infeasible", "unbounded", "time_limit"]
 
 _PACKAGES = {"highs": "highspy", "clarabel": "clarabel", "mosek": "mosek"}
 _OTHERS = 'Leave solver out, or pass solver="highs" or solver="clarabel".'
@@ -25,7 +25,15 @@ def check_solver(solver: str | None) -> str | None:
     return name
 
 
-def solve_program(problem: Any, solver: str, seconds: float, **settings: Any) -> Outcome:
+def solver_failure(solver: str) -> SolverError:
+    """The error for a solver that gave no answer."""
+    return SolverError(
+        f'solver="{solver}" failed on this program, which is probably badly scaled. '
+        "Try another solver or smaller sizes."
+    )
+
+
+def solve_program(problem: Any, solver: str, seconds: float, **settings: Any) -> SolverStatus:
     """Solve a `cvxpy.Problem` with exactly this solver, in about ``seconds`` at most.
 
     The solver is always named: cvxpy's own choice is MOSEK once that is installed, even
@@ -49,17 +57,14 @@ def solve_program(problem: Any, solver: str, seconds: float, **settings: Any) ->
             warnings.simplefilter("ignore")  # inaccuracy is reported in the outcome
             problem.solve(solver=solver.upper(), **settings)
     except (cp.SolverError, ValueError) as error:
-        raise SolverError(
-            f'solver="{solver}" failed on this program, which is probably badly scaled. '
-            "Try another solver or smaller sizes."
-        ) from error
+        raise solver_failure(solver) from error
     except Exception as error:
         if type(error).__module__.partition(".")[0] != "mosek":
             raise
         raise SolverError(
             f'solver="mosek" could not run; it needs a valid license file ({error}). {_OTHERS}'
         ) from error
-    outcomes: dict[str, Outcome] = {
+    outcomes: dict[str, SolverStatus] = {
         cp.OPTIMAL: "optimal",
         cp.OPTIMAL_INACCURATE: "inaccurate",
         cp.USER_LIMIT: "time_limit",

@@ -70,7 +70,7 @@ class BudgetTerm(Term):
             rounded = cp.multiply(np.sqrt(counts), cp.norm(part, 2, axis=1))
             gains = rounded + cp.sum(cp.abs(samples - part), axis=1)
         else:
-            copies = outputs if self.conservative and not view.relaxed else 1
+            copies = outputs if self.conservative else 1
             levels = cp.hstack([cp.Variable(outputs * inputs // copies, nonneg=True)] * copies)
             above = cp.pos(cp.abs(samples) - grouped(levels, outputs * inputs))
             gains = cp.multiply(counts, levels) + cp.sum(above, axis=1)

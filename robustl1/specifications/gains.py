@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,11 @@ from robustl1.specifications.terms import Loop, Signals, Term, View, grouped
 from robustl1.systems.channels import Channels, channel_indices
 from robustl1.systems.convert import zero_order_hold
 from robustl1.systems.realization import Array
+
+# cvxpy rounds an exponent to a fraction with at most this denominator.
+_DENOMINATOR = 1024
+# A quotient this close below a whole number is that number, rounded.
+_WHOLE = 1e-12
 
 
 class PeakGain(Gain):
@@ -162,7 +168,7 @@ class H2Term(Term):
         """The value over the horizon."""
         import cvxpy as cp
 
-        return cp.norm(cp.hstack([view.samples().flatten("C"), view.tail(2)]))
+        return cp.norm(view.samples().flatten("C"))
 
     def channel_bound(self, value: float) -> tuple[float, Any]:
         """No channel has more energy than all."""
@@ -219,7 +225,7 @@ class PeakTerm(InducedTerm):
 
         outputs, inputs = self.shape
         if not view.settling:
-            sums = cp.sum(cp.abs(view.samples()), axis=1) + view.tail(1)
+            sums = cp.sum(cp.abs(view.samples()), axis=1) + view.tail()
             return cp.max(cp.sum(grouped(sums, outputs), axis=1))
         late = np.kron(np.eye(outputs), np.ones(inputs)) @ cp.abs(view.samples())
         early = np.kron(np.eye(outputs), np.ones(inputs * view.settling)) @ cp.abs(view.early())
@@ -274,4 +280,12 @@ def _induced(M: Any, norms: Norms) -> Any:
         return cp.norm(M, "fro") if min(M.shape) == 1 else cp.sigma_max(M)
     if exponent in (1, 2, math.inf):
         return cp.max(cp.norm(lines, exponent, axis=1))
-    return cp.max(cp.hstack([cp.pnorm(line, exponent) for line in lines]))
+    return cp.max(cp.hstack([cp.pnorm(line, _rational(exponent)) for line in lines]))
+
+
+def _rational(exponent: float) -> Any:
+    """An exponent that second-order cones give exactly, and whose norm is no larger."""
+    counts = np.arange(1, _DENOMINATOR + 1)
+    parts = np.floor(counts / exponent + _WHOLE)
+    best = int(np.argmax(parts / counts))
+    return Fraction(int(counts[best]), int(parts[best])) if parts[best] else math.inf

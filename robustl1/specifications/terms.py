@@ -62,8 +62,6 @@ class View(Protocol):
     settling: int
     #: Whether the program stands for infinite time, so that limiting values count too.
     forever: bool
-    #: Whether the program is to give a lower bound, so that nothing may be overstated.
-    relaxed: bool
 
     def samples(self) -> Any:
         """The impulse response of the settled loop, or the response to initial states."""
@@ -74,8 +72,8 @@ class View(Protocol):
     def steady(self) -> Any:
         """The steady-state gain of each channel."""
 
-    def tail(self, p: int) -> Any:
-        """The ``p``-norm (1 or 2) that each channel is known to have after the horizon."""
+    def tail(self) -> Any:
+        """The absolute sum that each channel is known to have after the horizon."""
 
     def frequency_peak(self) -> Any:
         """The value of a frequency term."""
@@ -102,7 +100,7 @@ class Term(ABC):
 
     @property
     def conservative(self) -> bool:
-        """Whether `expression` can exceed `measure` in a view that is not ``relaxed``."""
+        """Whether `expression` can exceed `measure`."""
         return False
 
     @abstractmethod

@@ -11,16 +11,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from robustl1.analysis.probability import Event, failure_probability
+from robustl1.designs.flexible.problem import FlexibleProblem, check_budget
 from robustl1.designs.flexible.result import FlexibleResult
 from robustl1.designs.flexible.selection import smallest_budget
-from robustl1.designs.flexible.statement import Statement, check_budget
 from robustl1.designs.flexible.sweep import sweep
 from robustl1.designs.flexible.tradeoff import Tradeoff
-from robustl1.engines.finite.route import check_program_options
+from robustl1.engines.finite import check_program_options
 from robustl1.errors import OptionError
 from robustl1.runtime import options
 from robustl1.runtime.parallel import Seed, check_jobs, generator
-from robustl1.runtime.search import Search
+from robustl1.search import Driver
 from robustl1.specifications.algebra import Constraint
 from robustl1.specifications.problem import check_problem
 from robustl1.systems.generalized import Partition
@@ -28,6 +28,11 @@ from robustl1.systems.plant import check_plant
 
 Method = Literal["exact", "shared"]
 TapBounds = tuple[ArrayLike | None, ArrayLike | None] | None
+
+# A longer list of budgets is a mistake, such as an endless iterator.
+_MOST_BUDGETS = 10_000
+# Bisection to a finer resolution would only follow the errors of the solver.
+_FINEST = 1e-9
 
 
 class FlexibleL1:
@@ -123,9 +128,9 @@ class FlexibleL1:
         >>> round(design.solve(taps=40, horizon=60, method="shared").info.program_value, 4)
         1.1661
         """
-        search = Search("FlexibleL1", tol=tol, time_limit=time_limit, progress=progress)
-        statement = self._statement(taps, horizon, q_bound, tap_bounds, solver, method)
-        return statement.solve(self._budget, search)
+        driver = Driver("FlexibleL1", tol=tol, time_limit=time_limit, progress=progress)
+        flexible = self._flexible(taps, horizon, q_bound, tap_bounds, solver, method)
+        return flexible.solve(self._budget, driver).result
 
     def tradeoff(
         self,
@@ -170,18 +175,19 @@ class FlexibleL1:
         >>> round(float(tradeoff.program_values[13]), 3)
         739.98
         """
-        search = Search("tradeoff", tol=tol, time_limit=time_limit, progress=progress)
-        statement = self._statement(taps, horizon, q_bound, tap_bounds, solver, method)
+        driver = Driver("tradeoff", tol=tol, time_limit=time_limit, progress=progress)
+        flexible = self._flexible(taps, horizon, q_bound, tap_bounds, solver, method)
         several = np.iterable(budgets) and not isinstance(budgets, str)
         checked = [
             check_budget(f"budgets[{k}]", budget, self._base.plant)
-            for k, budget in zip(range(10_001), budgets if several else (), strict=False)
+            for k, budget in zip(range(_MOST_BUDGETS + 1), budgets if several else (), strict=False)
         ]
-        if not 0 < len(checked) <= 10_000:
+        if not 0 < len(checked) <= _MOST_BUDGETS:
             raise OptionError(
-                f"budgets must list 1 to 10000 budgets, such as range(1, 31), not {budgets!r:.60}."
+                f"budgets must list 1 to {_MOST_BUDGETS} budgets, such as range(1, 31), not "
+                f"{budgets!r:.60}."
             )
-        return sweep(statement, checked, search, progress, check_jobs(n_jobs))
+        return sweep(flexible, checked, driver, progress, check_jobs(n_jobs))
 
     def smallest_budget(
         self,
@@ -237,6 +243,7 @@ class FlexibleL1:
         ------
         InfeasibleError
             If no budget is enough, as for a distribution that reaches far beyond ``[-1, 1]``.
+            That rests on samples and on the designs that were tried, so its ``proved`` is false.
 
         Examples
         --------
@@ -246,10 +253,10 @@ class FlexibleL1:
         >>> bool(14 < result.budget[0, 0] < 18)
         True
         """
-        search = Search("smallest_budget", tol=tol, time_limit=time_limit, progress=False)
-        statement = self._statement(taps, horizon, q_bound, tap_bounds, solver, method)
+        driver = Driver("smallest_budget", tol=tol, time_limit=time_limit, progress=False)
+        flexible = self._flexible(taps, horizon, q_bound, tap_bounds, solver, method)
         probability = options.positive("probability", probability, below=1.0)
-        resolution = max(options.positive("resolution", resolution, below=1.0), 1e-9)
+        resolution = max(options.positive("resolution", resolution, below=1.0), _FINEST)
         guaranteed = options.flag("guaranteed", guaranteed)
         sampling: dict[str, Any] = {
             "event": event,
@@ -270,11 +277,11 @@ class FlexibleL1:
             failure = result.failure_probability(**sampling)
             return float((failure.bound if guaranteed else failure.upper).max())
 
-        return smallest_budget(statement, risk, probability, resolution, search, progress)
+        return smallest_budget(flexible, risk, probability, resolution, driver, progress)
 
-    def _statement(
+    def _flexible(
         self, taps: Any, horizon: Any, q_bound: Any, tap_bounds: Any, solver: Any, method: Any
-    ) -> Statement:
+    ) -> FlexibleProblem:
         shared = options.choice("method", method, ("exact", "shared", None)) == "shared"
         if shared and self._ellipsoid:
             raise OptionError(
@@ -289,4 +296,4 @@ class FlexibleL1:
             tap_bounds=tap_bounds,
             solver=solver,
         )
-        return Statement(self._base, self._ellipsoid, shared, chosen)
+        return FlexibleProblem(self._base, self._ellipsoid, shared, chosen)

@@ -1,47 +1,46 @@
 """Designs at many budgets, in runs that each start warm from their last design."""
 
 import itertools
-import time
-import warnings
 from dataclasses import dataclass, replace
 
 import joblib
 import numpy as np
 
-from robustl1.designs.flexible.finite import FinitePoint, FiniteSweep, is_plain_program
+from robustl1.designs.flexible.problem import BudgetDesign, FlexibleProblem
 from robustl1.designs.flexible.result import FlexibleResult, describe_budget
-from robustl1.designs.flexible.statement import Statement
-from robustl1.designs.flexible.tradeoff import Point, Tradeoff
-from robustl1.engines.splitting.iteration import WarmStart
-from robustl1.errors import RobustL1Warning, SolverError
-from robustl1.results import loop_fields
+from robustl1.designs.flexible.tradeoff import Tradeoff
+from robustl1.designs.flexible.warm_sweep import FinitePoint, WarmSweep, is_plain_program
+from robustl1.engines.finite import program_scope
+from robustl1.errors import SolverError, warn
+from robustl1.runtime.budget import Budget
 from robustl1.runtime.parallel import parallel_map
-from robustl1.runtime.search import Progress, Search, relative_gap
+from robustl1.search import Candidate, Driver, Engine, Progress, Report, Score, Standing, Status
 from robustl1.systems.convert import realize
 from robustl1.systems.realization import Array
 
 # The budgets in one run. They are fixed, so that no design depends on the number of workers.
 _RUN, _LINEAR_RUN = 16, 32
+# A design may take about this many times its share of the time, since most need far less.
+_SHARES = 3
 
 
 @dataclass(frozen=True)
 class _Run:
     """Neighbouring budgets for one worker."""
 
-    statement: Statement
+    flexible: FlexibleProblem
     budgets: list[Array]
     tol: float
     progress: bool | None
-    #: By `time.time`, which workers have in common.
-    deadline: float
+    time: Budget
     #: The number of budgets that this worker has to solve afterwards.
     later: int
 
 
 def sweep(
-    statement: Statement,
+    flexible: FlexibleProblem,
     budgets: list[Array],
-    search: Search,
+    driver: Driver,
     progress: bool | None,
     n_jobs: int | None,
 ) -> Tradeoff:
@@ -49,106 +48,117 @@ def sweep(
     distinct = {b.tobytes(): b for b in (*budgets, np.full(budgets[0].shape, np.inf))}
     # Downward, because a small budget's long, flat response is a poor start for a larger one.
     falling = sorted(distinct.values(), key=lambda b: -np.minimum(b, 1e300).mean())
-    workers, deadline = joblib.effective_n_jobs(n_jobs), time.time() + search.remaining
-    size = _LINEAR_RUN if is_plain_program(statement) else _RUN
+    workers = joblib.effective_n_jobs(n_jobs)
+    size = _LINEAR_RUN if is_plain_program(flexible) else _RUN
     runs = [
         _Run(
-            statement,
+            flexible,
             falling[start : start + size],
-            search.tol,
+            driver.tol,
             progress if workers == 1 else False,
-            deadline,
+            driver.budget,
             len(falling[start + workers * size :]) // workers,
         )
         for start in range(0, len(falling), size)
     ]
-    points: list[Point] = []
-    with search:
+    designs: list[BudgetDesign | FinitePoint] = []
+    with driver.supervising():
         for solved, interrupted in parallel_map(_solve_run, runs, n_jobs):
-            points += solved
+            designs += solved
             if interrupted:
                 raise KeyboardInterrupt
-    if statement.chosen.horizon is None and not statement.shared:
-        points = _made_monotone(points)
+    if flexible.chosen.horizon is None and not flexible.shared:
+        _make_monotone(flexible, designs)
+    points = (d if isinstance(d, FinitePoint) else d.result for d in designs)
     found = {point.budget.tobytes(): point for point in points}
     kept = [found[b.tobytes()] for b in budgets if b.tobytes() in found]
     if not kept:
         raise SolverError("tradeoff ended before it had a design for any budget. Raise time_limit.")
-    if len(kept) < len(budgets) and not search.stopped:
-        warnings.warn(
+    if len(kept) < len(budgets) and not driver.stopped:
+        warn(
             f"tradeoff ran out of time, and returns {len(kept)} of {len(budgets)} budgets. "
-            "Raise time_limit or n_jobs.",
-            RobustL1Warning,
-            stacklevel=3,
+            "Raise time_limit or n_jobs."
         )
     plain = found.get(falling[0].tobytes())
     return Tradeoff(kept, plain.gamma if plain else np.nan)
 
 
-def _solve_run(run: _Run) -> tuple[list[Point], bool]:
+def _solve_run(run: _Run) -> tuple[list[BudgetDesign | FinitePoint], bool]:
     """The designs that time allowed, and whether Ctrl-C ended the run."""
-    points: list[Point] = []
+    designs: list[BudgetDesign | FinitePoint] = []
     try:
-        _extend(points, run)
+        _extend(designs, run)
     except KeyboardInterrupt:
-        return points, True
-    return points, False
+        return designs, True
+    return designs, False
 
 
-def _extend(points: list[Point], run: _Run) -> None:
-    statement, warm = run.statement, WarmStart()
-    finite = FiniteSweep(statement) if is_plain_program(statement) else None
+def _extend(designs: list[BudgetDesign | FinitePoint], run: _Run) -> None:
+    flexible, warm = run.flexible, None
+    linear = WarmSweep(flexible) if is_plain_program(flexible) else None
     # The simplex method prefers the way up.
-    for done, budget in enumerate(run.budgets[::-1] if finite else run.budgets):
-        remaining, waiting = run.deadline - time.time(), len(run.budgets) - done + run.later
-        if remaining <= 0:
+    for done, budget in enumerate(run.budgets[::-1] if linear else run.budgets):
+        if run.time.remaining == 0:
             return
-        # A design may take more than its share, since most need far less.
-        seconds = remaining * min(1.0, 3 / (waiting + 2))
+        waiting = len(run.budgets) - done + run.later
+        time = run.time.share(_SHARES / (waiting + _SHARES - 1))
         label = f"FlexibleL1 at budget {describe_budget(budget)}"
-        search = Search(label, tol=run.tol, time_limit=seconds, progress=run.progress)
+        driver = Driver(label, tol=run.tol, time_limit=time, progress=run.progress)
         try:
-            point = finite.solve(budget, search) if finite else None
-            points.append(point or statement.solve(budget, search, warm))
+            if point := linear and linear.solve(budget, driver):
+                designs.append(point)
+            else:
+                design = flexible.solve(budget, driver, warm)
+                warm = design.warm or warm
+                designs.append(design._replace(warm=None))
         except SolverError:
-            if not search.stopped:
+            if not driver.stopped:
                 raise
-        if search.stopped == "interrupted":
+        if driver.stopped == "interrupted":
             raise KeyboardInterrupt
 
 
-def _made_monotone(points: list[Point]) -> list[Point]:
+def _make_monotone(flexible: FlexibleProblem, designs: list[BudgetDesign | FinitePoint]) -> None:
     """Let a design inherit the controller of a larger budget, where that one does better.
 
     Searches stop anywhere within their tolerance, so the gain could otherwise fall as the budget
     rises.
     """
-    points = list(points)
-    for large, small in itertools.combinations(range(len(points)), 2):
-        own, other = points[small], points[large]
-        if own.gamma > other.gamma and np.all(own.budget <= other.budget):
-            assert not isinstance(own, FinitePoint) and not isinstance(other, FinitePoint)
-            points[small] = _with_controller_of(own, other)
-    return points
+    for large, small in itertools.combinations(range(len(designs)), 2):
+        own, other = designs[small], designs[large]
+        assert isinstance(own, BudgetDesign) and isinstance(other, BudgetDesign)
+        mine, theirs = own.result, other.result
+        if mine.gamma > theirs.gamma and np.all(mine.budget <= theirs.budget):
+            designs[small] = own._replace(result=_with_controller_of(flexible, own, theirs))
 
 
-def _with_controller_of(own: FlexibleResult, other: FlexibleResult) -> FlexibleResult:
-    plant, info = own._problem.plant, own.info
-    K = plant.units.controller(realize(other.controller))
-    loop = plant.loop(K)
-    fields = loop_fields(plant, K) | own._rebuilt(plant, K, loop)
-    gamma = min(own._problem.measure(loop).objective, other.gamma)
-    lower = min(own.lower_bound, gamma)
-    return replace(
-        own,
-        **fields,
-        gamma=gamma,
-        lower_bound=lower,
-        status="optimal" if relative_gap(lower, gamma, info.floor) <= info.tol else own.status,
-        info=replace(
-            info,
-            history=(*info.history, Progress(info.seconds, lower, gamma)),
-            program_value=None,
-            notes=(*info.notes, "The controller is that of a larger budget, which did better."),
-        ),
+def _with_controller_of(
+    flexible: FlexibleProblem, own: BudgetDesign, other: FlexibleResult
+) -> FlexibleResult:
+    problem, info = own.result._problem, own.result.info
+
+    def score(candidate: Candidate) -> Score | None:
+        # A smaller budget cannot raise the gain, so the other's gamma is a second upper bound.
+        measured = problem.score(candidate)
+        return measured and measured._replace(value=min(measured.value, other.gamma))
+
+    def inherit(standing: Standing) -> Engine[Status]:
+        yield Report(method=info.method, solver=info.solver)
+        yield own.bound
+        yield Candidate(problem.plant.units.controller(realize(other.controller)))
+        return "stalled" if own.result.status == "optimal" else own.result.status
+
+    driver = Driver("tradeoff", tol=info.tol, time_limit=np.inf, progress=False)
+    outcome = driver.run(inherit, score, program_scope(flexible.chosen))
+    if outcome.best is None:
+        return own.result
+    result = flexible.result(own.result.budget, problem, outcome)
+    info = replace(
+        info,
+        history=(*info.history, Progress(info.seconds, result.lower_bound, result.gamma)),
+        floor=result.info.floor,
+        q_bound=result.info.q_bound,
+        program_value=None,
+        notes=(*info.notes, "The controller is that of a larger budget, which did better."),
     )
+    return replace(result, info=info)

@@ -8,9 +8,9 @@ import numpy as np
 
 from robustl1.analysis.binomial import binomial_bound
 from robustl1.analysis.probability import Event, FailureProbability
-from robustl1.designs.flexible.finite import FinitePoint
 from robustl1.designs.flexible.result import FlexibleResult, describe_budget
 from robustl1.designs.flexible.risk import chances
+from robustl1.designs.flexible.warm_sweep import FinitePoint
 from robustl1.errors import OptionError
 from robustl1.plots.budgets import tradeoff_plot
 from robustl1.runtime import options

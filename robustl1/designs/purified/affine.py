@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,19 +9,29 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from robustl1.errors import OptionError, PlantError, RobustL1Warning
+from robustl1.engines.tubes import AffineGains, respond, split_gains
+from robustl1.errors import OptionError, PlantError, warn
 from robustl1.runtime import options
 from robustl1.runtime.arrays import real_values
 from robustl1.systems.convert import common_time_base, realize, to_statespace
 from robustl1.systems.generalized import Partition
 from robustl1.systems.plant import Plant, check_plant
 from robustl1.systems.realization import Array, Realization
+from robustl1.systems.units import Units
+
+# An output feedback that gives back the purified gains no better than this is of no use.
+_SPOILT = 1e-6
+# An algebraic loop this close to singular has no solution in double precision.
+_SINGULAR = 1e-12
 
 
 def check_steps(
     steps: Any, nmeas: Partition, ncon: Partition, dt: float | None
 ) -> tuple[Plant, ...]:
-    """Check a time-varying plant. A step that has no error outputs gets its states as such."""
+    """Check a time-varying plant, and give all its steps the units of the first.
+
+    A step that has no error outputs gets its states as such.
+    """
     if isinstance(steps, tuple) and steps and all(isinstance(step, Plant) for step in steps):
         return steps
     if not isinstance(steps, Sequence) or not steps:
@@ -30,7 +39,8 @@ def check_steps(
             "steps must be a list with one StateSpace a time step. Pass [P] * 20 for a "
             "time-invariant plant."
         )
-    plants = []
+    plants: list[Plant] = []
+    checked: dict[int, Plant] = {}
     for t, step in enumerate(steps):
         name = f"steps[{t}]"
         if not isinstance(step, ct.StateSpace):
@@ -38,11 +48,11 @@ def check_steps(
                 f"{name} must be a StateSpace, not {type(step).__name__}: all steps share one "
                 "state. Build each with control.ss in the same coordinates."
             )
-        if isinstance(nmeas, int) and nmeas == step.noutputs and step.nstates:
-            step = _with_state_outputs(step, name)
-        plants.append(
-            check_plant(step, nmeas, ncon, dt=dt, check_modes=False, name=name).in_units(None)
-        )
+        if id(step) not in checked:
+            bare = isinstance(nmeas, int) and nmeas == step.noutputs and step.nstates
+            whole = _with_state_outputs(step, name) if bare else step
+            checked[id(step)] = check_plant(whole, nmeas, ncon, dt=dt, check_modes=False, name=name)
+        plants.append(checked[id(step)])
         sizes = [(p.system.order, p.nw, p.ncon, p.nz, p.nmeas) for p in (plants[0], plants[-1])]
         if sizes[0] != sizes[1]:
             raise PlantError(
@@ -56,7 +66,8 @@ def check_steps(
         len(plants) * (order + nz + controls + sensors) * (order + len(plants) * (nw + controls)),
         "Use fewer steps.",
     )
-    return tuple(plants)
+    common = {key: plant.in_units(plants[0].units) for key, plant in checked.items()}
+    return tuple(common[id(step)] for step in steps)
 
 
 def _with_state_outputs(step: ct.StateSpace, name: str) -> ct.StateSpace:
@@ -111,7 +122,7 @@ class AffineLaw:
         self._steps = check_steps(steps, nmeas, ncon, None)
         self.h, self.H = _check_gains(self._steps, h, H, "hH")
         self.h.flags.writeable = self.H.flags.writeable = False
-        self._feedback: tuple[Array, Array] | None = None
+        self._gains = AffineGains(*_rescaled(self._steps[0].units, self.h, self.H), purified=True)
 
     @staticmethod
     def from_output_feedback(
@@ -148,10 +159,16 @@ class AffineLaw:
         array([ 1., -1.])
         """
         plants = check_steps(steps, nmeas, ncon, None)
-        feedback = _check_gains(plants, g, G, "gG")
-        h, H = _around_model(plants, *feedback, -1)
-        law = AffineLaw(plants, h=h, H=H)
-        law._feedback = feedback  # on an unstable plant, the way back would lose digits
+        gains = _rescaled(plants[0].units, *_check_gains(plants, g, G, "gG"))
+        return AffineLaw._of(plants, AffineGains(*gains, purified=False))
+
+    @staticmethod
+    def _of(steps: tuple[Plant, ...], gains: AffineGains) -> AffineLaw:
+        """The law of gains in the units of the steps."""
+        purified = gains[:2] if gains.purified else _around_model(steps, gains.h, gains.H, -1)
+        h, H = _rescaled(steps[0].units.inverse, *purified)
+        law = AffineLaw(steps, h=h, H=H)
+        law._gains = gains  # on an unstable plant, the way back would lose digits
         return law
 
     def to_output_feedback(self) -> tuple[Array, Array]:
@@ -173,17 +190,17 @@ class AffineLaw:
         >>> law.to_output_feedback()[0].ravel()
         array([0.5, 0.5, 0.5])
         """
-        if self._feedback:
-            return self._feedback[0].copy(), self._feedback[1].copy()
+        (h, H, purified), back = self._gains, self._steps[0].units.inverse
+        if not purified:
+            return _rescaled(back, h, H)
         with np.errstate(all="ignore"):
-            g, G = _around_model(self._steps, self.h, self.H, 1)
-            error = np.abs(_around_model(self._steps, g, G, -1)[1] - self.H).max()
-        if not error <= 1e-6 * np.abs(self.H).max():
-            warnings.warn(
+            g, G = _around_model(self._steps, h, H, 1)
+            error = np.abs(_around_model(self._steps, g, G, -1)[1] - H).max()
+            g, G = _rescaled(back, g, G)
+        if not error <= _SPOILT * np.abs(H).max():
+            warn(
                 f"As output feedback this law has gains up to {np.abs(G).max():.3g}, and rounding "
-                "errors spoil it. Use h and H, or design it with sensor noise among w.",
-                RobustL1Warning,
-                stacklevel=2,
+                "errors spoil it. Use h and H, or design it with sensor noise among w."
             )
         return g, G
 
@@ -215,41 +232,19 @@ class AffineLaw:
         first = self._steps[0]
         w = real_values("disturbance", disturbance, (first.nw, len(self._steps)))
         x = real_values("initial_state", initial_state, (first.system.order,))
-        states, controls, errors = respond(self, x[:, None], w[:, :, None], np.ones(1))
-        return states[:, :, 0], controls[:, :, 0], errors[:, :, 0]
+        x_units, u_units = first.units.states[:, None], first.units.controls[:, None]
+        signals = respond(self._steps, self._gains, x[:, None] / x_units, w[:, :, None], np.ones(1))
+        states, controls, errors = (signal[:, :, 0] for signal in signals)
+        return x_units * states, u_units * controls, errors
 
     def __repr__(self) -> str:
         steps, _, ncon, nmeas = self.H.shape
         return f"AffineLaw: {steps} steps, {nmeas} measurement(s), {ncon} control(s)"
 
 
-def respond(law: AffineLaw, x: Array, w: Array, offsets: Array) -> list[Array]:
-    """States, controls and errors as (signals, time, cases), with the offsets times ``offsets``.
-
-    The cases start from ``x`` (states, cases) under ``w`` (nw, steps, cases). The law runs in the
-    form in which it was made, since either form can be far more sensitive than the other.
-    """
-    h, H = law._feedback or (law.h, law.H)
-    states, controls, errors, free = [x], [], [], x
-    y = np.zeros((len(h), H.shape[3], x.shape[1]))
-    for t, step in enumerate(law._steps):
-        A, B1, B2, C1, C2, D11, D12, D21, D22 = step.matrices
-        y[t] = C2 @ (states[t] if law._feedback else free) + D21 @ w[:, t]
-        u = np.outer(h[t], offsets) + np.tensordot(H[t, : t + 1], y[: t + 1], ([0, 2], [0, 1]))
-        if law._feedback:
-            u = np.linalg.solve(np.eye(len(u)) - H[t, t] @ D22, u)
-            y[t] += D22 @ u
-        controls.append(u)
-        errors.append(C1 @ states[t] + D11 @ w[:, t] + D12 @ u)
-        states.append(A @ states[t] + B1 @ w[:, t] + B2 @ u)
-        free = A @ free + B1 @ w[:, t]
-    return [np.stack(signal, axis=1) for signal in (states, controls, errors)]
-
-
-def split_gains(lines: Array, nmeas: int) -> tuple[Array, Array]:
-    """Offsets and gains, from each control as a row over ``[1, y(0), y(1), ...]``."""
-    count, ncon, _ = lines.shape
-    return lines[:, :, 0], lines[:, :, 1:].reshape(count, ncon, count, nmeas).transpose(0, 2, 1, 3)
+def _rescaled(units: Units, h: Array, H: Array) -> tuple[Array, Array]:
+    """A user's offsets and gains in these units."""
+    return h / units.controls, H / units.controls[:, None] * units.sensors
 
 
 def _check_gains(steps: Sequence[Plant], h: Any, H: Any, names: str) -> tuple[Array, Array]:
@@ -276,7 +271,7 @@ def _around_model(steps: Sequence[Plant], h: Array, H: Array, sign: int) -> tupl
     for t, step in enumerate(steps):
         A, _, B2, _, C2, _, _, _, D22 = step.matrices
         outputs[t], loop = C2 @ x, np.eye(ncon) + sign * H[t, t] @ D22
-        if np.linalg.svd(loop, compute_uv=False)[-1] < 1e-12:
+        if np.linalg.svd(loop, compute_uv=False)[-1] < _SINGULAR:
             raise PlantError(
                 f"At step {t}, the law and the plant's D22 form an algebraic loop that has no "
                 "solution. Change the gain on the present measurement slightly."

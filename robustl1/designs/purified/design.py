@@ -6,23 +6,25 @@ from typing import Any
 
 import numpy as np
 
+from robustl1.certificates.bound import Scope
 from robustl1.designs.purified.result import PurifiedResult
-from robustl1.engines.finite.fixed import solve_fixed
-from robustl1.engines.finite.loops import Family
-from robustl1.engines.finite.model import Layout
-from robustl1.engines.finite.outcome import ConicOutcome
+from robustl1.engines.finite import ProgramShape, YoulaLoops, best_taps
 from robustl1.errors import OptionError, PlantError
-from robustl1.results import Info
 from robustl1.runtime import options
-from robustl1.runtime.search import Search
+from robustl1.runtime.parallel import one_blas_thread
+from robustl1.search import Driver, Engine, Report, Standing, Status
 from robustl1.solvers.backend import check_solver
 from robustl1.specifications.algebra import Constraint, Objective
+from robustl1.specifications.fields import specified_fields
 from robustl1.specifications.problem import check_problem
 from robustl1.systems.convert import common_time_base, realize
 from robustl1.systems.generalized import Partition
 from robustl1.systems.plant import Plant, check_plant
 from robustl1.systems.realization import Realization
 from robustl1.systems.youla import plain_youla, unit_gains
+
+# A pole this close to the unit circle may lie on it, but for rounding.
+_MARGINAL = 1e-9
 
 
 class PurifiedOutputLaw:
@@ -123,7 +125,10 @@ class PurifiedOutputLaw:
         Raises
         ------
         InfeasibleError
-            If no law of this order keeps the limits. It says how far they must move.
+            If it is proved that no law of this order keeps the limits. It says how far they must
+            move.
+        SolverError
+            If no such law was found, without that proof.
 
         Examples
         --------
@@ -137,7 +142,7 @@ class PurifiedOutputLaw:
         >>> round(design.solve(horizon=41).info.program_value, 4)
         1.7384
         """
-        search = Search("PurifiedOutputLaw", tol=tol, time_limit=time_limit, progress=progress)
+        driver = Driver("PurifiedOutputLaw", tol=tol, time_limit=time_limit, progress=progress)
         method = options.choice("method", method, [None, "exchange", "sdp"]) or "exchange"
         solver = check_solver(solver)
         plant = self._problem.plant
@@ -147,26 +152,29 @@ class PurifiedOutputLaw:
             unknowns**2 * (1 + self._settling),
             "Lower them.",
         )
-        layout = Layout(
+        sizes = ProgramShape(
             taps=self._order,
             horizon=self._check_horizon(horizon),
             settling=self._settling if self._order else 0,
             semidefinite=method == "sdp",
         )
-        family, outcome = self._family(), ConicOutcome(method, solver or "clarabel")
-        who = f"no law of order {self._order}"
-        with search:
-            solve_fixed(self._problem, family, layout, solver, search, outcome, who)
-        fields, design = outcome.result_fields(self._problem, search), outcome.design
-        assert design is not None and design.taps is not None and design.early_taps is not None
+        loops = self._loops()
+
+        def engine(standing: Standing) -> Engine[Status | None]:
+            yield Report(method=method, solver=solver or "clarabel")
+            return (yield from best_taps(self._problem, loops, sizes, solver, standing))
+
+        scope = Scope(family=f"law of order {self._order}")
+        with one_blas_thread():
+            outcome = driver.run(engine, self._problem.score, scope)
+        law = outcome.design().origin
         return PurifiedResult(
-            **fields,
-            info=Info(**outcome.info_fields(search)),
-            taps=design.taps,
-            early_taps=design.early_taps,
+            **specified_fields(self._problem, outcome),
+            taps=law.taps,
+            early_taps=law.early_taps,
             _problem=self._problem,
-            _first_controllers=design.start,
-            _stabilizer=family.controller(),
+            _first_controllers=law.start,
+            _stabilizer=loops.controller(),
         )
 
     def _check_horizon(self, horizon: int | None) -> int | None:
@@ -177,14 +185,14 @@ class PurifiedOutputLaw:
             )
         return None if horizon is None else int(horizon)
 
-    def _family(self) -> Family:
+    def _loops(self) -> YoulaLoops:
         plant = self._problem.exposed
         if self._prefeedback is not None:
             plant = _stabilized(plant, self._prefeedback)
         # The taps are those of the paper, in the units of v and u.
         Ru, Ry = unit_gains(plant)
         youla = replace(plain_youla(plant), Ru=Ru, Ry=Ry)
-        return Family(youla, self._prefeedback)
+        return YoulaLoops(youla, self._prefeedback)
 
 
 def _check_prefeedback(prefeedback: Any, plant: Plant) -> Realization:
@@ -201,7 +209,7 @@ def _check_prefeedback(prefeedback: Any, plant: Plant) -> Realization:
         cause = f"leaves a pole of modulus {radius:.6g}"
     except np.linalg.LinAlgError:
         radius, cause = np.inf, "makes an algebraic loop that has no solution"
-    if not radius < 1 - 1e-9:
+    if not radius < 1 - _MARGINAL:
         raise PlantError(
             f"prefeedback does not stabilize P: it {cause}. Check its sign, which is that of "
             "u = K y, or leave it out to get a stabilizer automatically."

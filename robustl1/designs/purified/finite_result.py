@@ -5,10 +5,11 @@ from typing import Any
 
 import control as ct
 
+from robustl1.certificates.bound import relative_gap
 from robustl1.designs.purified.affine import AffineLaw
 from robustl1.plots.gains import range_plot
 from robustl1.results import Info
-from robustl1.runtime.search import Status, relative_gap
+from robustl1.search import Status
 from robustl1.systems.realization import Array
 
 

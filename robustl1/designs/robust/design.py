@@ -10,7 +10,7 @@ import numpy as np
 from robustl1.analysis.perron import BlockLayout
 from robustl1.certificates.bound import Scope
 from robustl1.designs.robust.result import RobustResult, robust_result
-from robustl1.engines.finite.route import check_program_options
+from robustl1.engines.finite import check_program_options
 from robustl1.engines.scalings import (
     Method,
     RobustObjective,

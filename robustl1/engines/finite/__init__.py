@@ -1,1 +1,21 @@
-"""Design to specifications by finite conic programs, which the convex design classes share."""
+"""Finite programs: the best Youla parameter with so many taps, by a conic solver."""
+
+from robustl1.engines.finite.conflict import describe_conflict
+from robustl1.engines.finite.exchange import TapLaw
+from robustl1.engines.finite.fir import ProgramShape
+from robustl1.engines.finite.fixed import best_taps, designs_of_taps, finite_program
+from robustl1.engines.finite.loops import YoulaLoops
+from robustl1.engines.finite.options import ProgramOptions, check_program_options, program_scope
+
+__all__ = [
+    "ProgramOptions",
+    "ProgramShape",
+    "TapLaw",
+    "YoulaLoops",
+    "best_taps",
+    "check_program_options",
+    "describe_conflict",
+    "designs_of_taps",
+    "finite_program",
+    "program_scope",
+]

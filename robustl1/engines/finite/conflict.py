@@ -1,19 +1,29 @@
-"""Which limits conflict, and how far they must move."""
+"""Which limits conflict, and how far they must move.
+
+The program ``min t`` subject to ``(g_i(q) - b_i) / scale_i <= t - 1`` always has a solution. A
+proved bound above 1 on ``t`` shows that the limits conflict, and the multipliers show which (Boyd
+and Vandenberghe, "Convex Optimization", section 11.4).
+"""
 
 import math
 from collections.abc import Mapping
 
-from robustl1.engines.finite.program import Goal
-from robustl1.engines.finite.refine import Refinement
-from robustl1.errors import InfeasibleError
+from robustl1.certificates.bound import Bound, Scope
+from robustl1.engines.finite.exchange import ExchangeMethod
+from robustl1.search import Conflict, Engine
 from robustl1.specifications.algebra import Limit
 from robustl1.specifications.problem import total
 
+# The advice adds this share to what a limit needs, to leave room for an objective.
+_ROOM = 2e-3
+# Limits that need this stretch leave too little room for a solver to find a point within them.
+_NO_ROOM = 0.999
+# The multipliers of the elastic limits sum to 1. One below this is the solver's zero.
+_PRESSED = 1e-4
 
-def conflict_error(
-    reached: Mapping[Limit, float], who: str, proved: float = 0.0
-) -> InfeasibleError:
-    """The error for limits that ``who`` (such as "no controller") cannot keep together.
+
+def describe_conflict(reached: Mapping[Limit, float], who: str, proved: float = 0.0) -> str:
+    """The message for limits that ``who`` (such as "no controller") cannot keep together.
 
     ``reached`` has, for each limit at fault, a value such that one controller keeps them all.
     ``proved`` is a relative stretch of those limits that is known to be needed.
@@ -21,8 +31,7 @@ def conflict_error(
     stated, moves = [], []
     for limit, value in reached.items():
         stated.append(f"{limit.name} <= {limit.bound:g}" if limit.bound else limit.name)
-        # A little more than is needed, so that the advice leaves room for an objective.
-        enough = _rounded_up(value + 2e-3 * max(value, limit.scale))
+        enough = _rounded_up(value + _ROOM * max(value, limit.scale))
         if limit.bound:
             moves.append(f"{limit.name} to {enough:g} (+{_percent(enough / limit.bound - 1)})")
         else:
@@ -31,8 +40,8 @@ def conflict_error(
     needed = f" They cannot all move by less than {_percent(proved)}." if proved > 0 else ""
     if not together:
         needed = needed.replace("They cannot all", "It cannot")
-    return InfeasibleError(
-        f"subject_to cannot be met: {who} keeps {' and '.join(stated)}{together}. "
+    return (
+        f"{who} keeps {' and '.join(stated)}{together}. "
         f"It is enough to move {' and '.join(moves)}.{needed}"
     )
 
@@ -46,28 +55,38 @@ def _rounded_up(value: float) -> float:
     return math.ceil(value / step) * step
 
 
-def stretched(failed: Refinement, limits: tuple[Limit, ...]) -> Refinement | None:
-    """The least common stretch of some limits that makes a program feasible, if any does."""
-    elastic = failed.towards(Goal(failed.goal.problem, limits))
-    return elastic if limits and elastic.run() and elastic.design is not None else None
+def find_conflict(failed: ExchangeMethod, scope: Scope, what: str) -> Engine[Conflict | None]:
+    """The conflict that made a program fail, if the limits leave no room to speak of.
 
-
-def in_conflict(elastic: Refinement | None) -> bool:
-    """Whether an elastic optimum leaves no room to speak of within the limits."""
-    return elastic is not None and elastic.solution is not None and elastic.solution.value > 0.999
-
-
-def at_fault(elastic: Refinement) -> dict[Limit, float]:
-    """The limits that an elastic optimum presses against, and the values that it gives them."""
-    assert elastic.solution is not None
-    limits, prices = elastic.goal.problem.limits, elastic.solution.prices
-    pressed = tuple(limit for limit in limits if prices[limit] > 1e-4)
+    ``scope`` is what its taps cover, and ``what`` names them, as in "law of order 2".
+    """
+    limits = failed.limits
+    elastic = yield from _stretch(failed, limits)
+    if elastic is None or elastic.optimum is None:
+        return None
+    usage, multipliers = (
+        Bound(elastic.lower_bound(), scope, "multipliers"),
+        elastic.optimum.multipliers,
+    )
+    pressed = tuple(limit for limit in limits if multipliers[limit] > _PRESSED)
+    if elastic.optimum.value <= _NO_ROOM:
+        return None
     if 0 < len(pressed) < len(limits):  # the others have no need to move, unless they conflict too
-        elastic = stretched(elastic, pressed) or elastic
-    assert elastic.design is not None
-    values = elastic.promised(elastic.design)
-    reached = {
-        limit: total(limit.terms, values) for limit in limits if limit in elastic.goal.elastic
-    }
+        elastic = (yield from _stretch(failed, pressed)) or elastic
+    assert elastic.optimum is not None
+    values = elastic.promised if elastic.design else elastic.optimum.values
+    reached = {c: total(c.terms, values) for c in limits if c in elastic.task.elastic}
     exceeded = {limit: value for limit, value in reached.items() if value > limit.bound}
-    return exceeded or {limit: limit.bound for limit in pressed}
+    at_fault = exceeded or {limit: limit.bound for limit in pressed}
+    return Conflict(
+        usage,
+        f"subject_to cannot be met: {describe_conflict(at_fault, f'no {what}')}",
+        "subject_to was not met, though that is not proved impossible: "
+        + describe_conflict(at_fault, f"no {what} that was found"),
+    )
+
+
+def _stretch(failed: ExchangeMethod, limits: tuple[Limit, ...]) -> Engine[ExchangeMethod | None]:
+    """The least common stretch of some limits that makes a program feasible, if any does."""
+    elastic = failed.stretching(limits)
+    return elastic if limits and (yield from elastic.run()) and elastic.optimum else None

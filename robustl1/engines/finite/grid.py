@@ -1,13 +1,28 @@
-"""Frequency terms on a grid that grows until it holds every peak that matters."""
+"""Frequency terms on a grid that grows until it holds every peak that matters.
+
+The constraint ``|E(e^jw) v| <= level``, for every frequency ``w`` and unit direction ``v``, is kept
+at finitely many of them. That can only lower the optimum, so every grid gives a bound.
+"""
 
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from robustl1.engines.finite.loops import Family
+from robustl1.engines.finite.loops import YoulaLoops
 from robustl1.specifications.hinf import HinfTerm
 from robustl1.systems.realization import Array
+
+#: A peak that reaches this share of the level may be the next to exceed it.
+NEAR_PEAK = 0.9
+# A pole this close to the origin shapes the response no faster than a single tap does.
+_FAST_POLE = 0.5
+# In rad/sample: no stable pole that can be verified is slower.
+_SLOWEST = 1e-9
+# Frequencies this close, relative to their size, would make two equal constraints.
+_SAME = 1e-6
+# A peak tends to move by less than this share of its distance from the nearest point.
+_DRIFT = 0.4
 
 
 def _errors(evaluated: tuple[Array, Array, Array, Array], taps: Array) -> Array:
@@ -16,18 +31,17 @@ def _errors(evaluated: tuple[Array, Array, Array, Array], taps: Array) -> Array:
     return H + U @ np.tensordot(delays, taps, (1, 2)) @ V
 
 
-class Grid:
+class FrequencyGrid:
     """The frequencies at which a program bounds each block of one term's error."""
 
-    def __init__(self, term: HinfTerm, family: Family, taps: int) -> None:
+    def __init__(self, term: HinfTerm, loops: YoulaLoops, taps: int) -> None:
         self.term, self.taps = term, taps
-        H, U, V = family.systems(term)
+        H, U, V = loops.systems(term)
         #: The error is ``H + U Q V`` with these factors.
         self.factors = term.target - term.left @ H @ term.right, -(term.left @ U), V @ term.right
         self._first = first = self._frequencies(3 * taps // 2 + 8, [0.0], 1.0)
         self.frequencies = np.tile(first, len(term.blocks))
         self.blocks = np.repeat(np.arange(len(term.blocks)), len(first))
-        self._cone: Any = None
         #: For a matrix, the input direction that each point bounds. Adding those one by one is
         #: several times faster than a semidefinite cone at each frequency.
         self.directions: Array | None = None
@@ -38,14 +52,14 @@ class Grid:
         """Even steps, and closer ones where a slow pole lets the error change faster."""
         low, high = self.term.band or (0.0, np.pi)
         poles = np.concatenate([system.poles for system in self.factors])
-        rates = np.log(poles[(np.abs(poles) > 0.5) & (poles.imag >= 0)])
+        rates = np.log(poles[(np.abs(poles) > _FAST_POLE) & (poles.imag >= 0)])
         rates = rates[np.abs(rates.real) < 8 * np.pi / (self.taps + 8)]
         near = np.abs(rates.imag[:, None] + rates.real[:, None] * offsets).ravel()
-        slowest = max(np.abs(rates).min(initial=1.0) / 2, 1e-9)
+        slowest = max(np.abs(rates).min(initial=1.0) / 2, _SLOWEST)
         octaves = slowest * 2 ** np.arange(0, np.log2(0.5 / slowest), 1 / per_octave)
         even = np.linspace(low, high, max(self.taps + 4, int(count * (high - low) / np.pi)))
         found = np.unique(np.clip(np.concatenate([even, near, octaves]), low, high))
-        return found[np.append(True, np.diff(found) > 1e-6 * found[1:])]
+        return found[np.append(True, np.diff(found) > _SAME * found[1:])]
 
     def _evaluate(self, frequencies: Array) -> tuple[Array, Array, Array, Array]:
         """The three factors, and the powers of the delay."""
@@ -93,13 +107,7 @@ class Grid:
             (part(slopes) @ unknowns).reshape(constant.shape, order="C") + part(constant)
             for part in (np.real, np.imag)
         )
-        self._cone = cp.SOC(level * np.ones(len(constant)), cp.hstack([real, imaginary]), axis=1)
-        return [self._cone]
-
-    def multipliers(self) -> Array:
-        """After a solve, the weight that the optimum puts on each point's input directions."""
-        masses, v = np.maximum(self._cone.dual_value[0], 0.0).reshape(-1, 1, 1), self.directions
-        return masses if v is None else masses * v[:, :, None] * v[:, None].conj()
+        return [cp.SOC(level * np.ones(len(constant)), cp.hstack([real, imaginary]), axis=1)]
 
     def value(self, taps: Array) -> float:
         """The largest gain on the grid."""
@@ -122,7 +130,7 @@ class Grid:
         sweep, evaluated = self._sweep
         gains = self._gains(evaluated, taps)
         padded = np.pad(gains, ((0, 0), (1, 1)), constant_values=-1.0)
-        tops = (gains > padded[:, :-2]) & (gains >= padded[:, 2:]) & (gains > 0.9 * level)
+        tops = (gains > padded[:, :-2]) & (gains >= padded[:, 2:]) & (gains > NEAR_PEAK * level)
         blocks, k = np.nonzero(tops)
         if len(k) == 0:
             return float(gains.max())
@@ -145,7 +153,7 @@ class Grid:
         known = self.frequencies[self.blocks == block]
         nearest = np.abs(known - frequency).min()
         points = frequency + nearest * np.array(
-            [-0.4, 0.0, 0.4] if self.directions is None else [0.0]
+            [-_DRIFT, 0.0, _DRIFT] if self.directions is None else [0.0]
         )
         points = np.unique(np.clip(points, *(self.term.band or (0.0, np.pi))))
         return np.full(len(points), block), points

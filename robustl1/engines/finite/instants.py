@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 
 from robustl1.analysis.induced import induced_norms
+from robustl1.engines.finite.grid import NEAR_PEAK
 from robustl1.specifications.gains import InitialStateTerm
 
 
-class Instants:
-    """The instants at which a program bounds one term. It does for time what `Grid` does."""
+class PeakInstants:
+    """The instants at which a program bounds one term. It is a `FrequencyGrid` in time."""
 
     def __init__(self, term: InitialStateTerm, horizon: int) -> None:
         self.term = term
@@ -28,7 +29,7 @@ class Instants:
         """Choose the instants that come near the program's ``value``, and return the highest."""
         response = self._samples.value.reshape(*self.term.shape, -1)
         gains = induced_norms(response, response[:, :0], self.term.norms)
-        near = np.flatnonzero(gains >= 0.9 * value)
+        near = np.flatnonzero(gains >= NEAR_PEAK * value)
         self.chosen = np.union1d(near, self.chosen[: 1 if self._guessed else None])
         self._guessed = False
         return float(gains.max())

@@ -2,23 +2,30 @@
 
 The error is realized with ``A`` and ``B`` fixed, and ``C`` and ``D`` affine in the taps. The
 bounded-real lemma then bounds it at all frequencies, and Iwasaki and Hara's generalized
-Kalman-Yakubovich-Popov lemma on a band.
+Kalman-Yakubovich-Popov lemma on a band ("Generalized KYP lemma: unified frequency domain
+inequalities with design applications"). With ``F = [A B]`` and ``E = [I 0]``,
+
+    [[E'PE - F'PF + diag(0, level I), [C D]'], [[C D], level I]] >= 0.
 """
 
 from typing import Any
 
 import numpy as np
 
-from robustl1.engines.finite.grid import Grid
+from robustl1.engines.finite.grid import FrequencyGrid
 from robustl1.errors import OptionError
 from robustl1.runtime import options
 from robustl1.systems.realization import Array, Realization
 from robustl1.systems.riccati import gramian_root
 
 _REMEDY = "Leave method out: the default also holds the limit at all frequencies."
+# A Hankel singular value this far below the largest belongs to a duplicated state.
+_NEGLIGIBLE = 1e-11
 
 
-def bounded_real(grid: Grid, unknowns: Any, basis: Array, unit: float, level: Any) -> list[Any]:
+def bounded_real(
+    grid: FrequencyGrid, unknowns: Any, basis: Array, unit: float, level: Any
+) -> list[Any]:
     """Keep an error, divided by ``unit``, within ``level``. The taps are ``basis @ unknowns``."""
     import cvxpy as cp
 
@@ -68,7 +75,7 @@ def _input_normal(system: Realization) -> Realization:
     system = system.equilibrated()
     right, left = gramian_root(system.A.T, system.B.T).T, gramian_root(system.A, system.C)
     Z, values, Vt = np.linalg.svd(left @ right)
-    rank = int(np.sum(values > 1e-11 * values[0]))
+    rank = int(np.sum(values > _NEGLIGIBLE * values[0]))
     left, right = (Z[:, :rank] / values[:rank]).T @ left, right @ Vt[:rank].T
     return Realization(left @ system.A @ right, left @ system.B, system.C @ right, system.D)
 

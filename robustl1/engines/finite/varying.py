@@ -1,21 +1,26 @@
-"""The loop of taps that change at first: the nearly time-invariant laws of Ben-Tal et al."""
+"""The loop of taps that change at first: the nearly time-invariant laws.
+
+See Ben-Tal, Boyd and Nemirovski, "Extending scope of robust optimization: comprehensive robust
+counterparts of uncertain problems". The control is ``u(t) = sum_s H_s(t) v(t - s)``, and ``H_s(t)``
+does not depend on ``t`` from the settling time on.
+"""
 
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from robustl1.engines.finite.grid import Grid
-from robustl1.engines.finite.loops import Family, Units
-from robustl1.engines.finite.model import Layout, TapModel
+from robustl1.engines.finite.fir import FirLoop, ProgramShape
+from robustl1.engines.finite.grid import FrequencyGrid
+from robustl1.engines.finite.loops import TermScales, YoulaLoops
 from robustl1.specifications.gains import InitialStateTerm
 from robustl1.specifications.terms import Term
 from robustl1.systems.realization import Array
-from robustl1.systems.toeplitz import delayed, whitening
+from robustl1.systems.toeplitz import delayed
 
 
-class VaryingModel(TapModel):
-    """A `TapModel` whose first instants have taps of their own.
+class VaryingFirLoop(FirLoop):
+    """A `FirLoop` whose first instants have taps of their own.
 
     The responses that those taps touch keep the states of ``U`` as unknowns. Eliminating them
     would make every sample depend on every earlier tap.
@@ -23,43 +28,54 @@ class VaryingModel(TapModel):
 
     def __init__(
         self,
-        family: Family,
-        layout: Layout,
+        loops: YoulaLoops,
+        sizes: ProgramShape,
         horizon: int,
-        units: Units,
-        grids: dict[Term, Grid],
+        scales: TermScales,
+        grids: dict[Term, FrequencyGrid],
         cutoff: float,
     ) -> None:
         import cvxpy as cp
 
-        self.settling = layout.settling
-        super().__init__(family, layout, horizon, units, grids, cutoff)
-        timed = [term for term in units if term not in grids] or list(units)
+        super().__init__(loops, sizes, horizon, scales, grids, cutoff)
+        timed = [term for term in scales if term not in grids] or list(scales)
         seen = np.concatenate(
-            [self._regressors(term) * self._size(term, units) for term in timed], 2
+            [self._regressors(term) * self._size(term, scales) for term in timed], 2
         )
-        self._bases = [whitening(seen[t].T, cutoff).T for t in range(self.settling)]
+        self._bases = [self._whiten(seen[t].T, self._sensor_units).T for t in range(self.settling)]
         self._early = [cp.Variable((self.shape[0], max(1, len(W)))) for W in self._bases]
         self._bases = [W if len(W) else np.zeros((1, W.shape[1])) for W in self._bases]
+        self._U = loops.youla.U.scaled(cols=self._control_units).equilibrated()
         self._driven: dict[tuple[int, ...], tuple[Any, Any, float]] = {}
 
-    def _size(self, term: Term, units: Units) -> float:
-        """The effect of a unit control on a term, relative to its unit."""
-        return float(np.linalg.norm(self.family.responses(term, self.horizon)[1])) / units[term]
+    @property
+    def _control_units(self) -> Array:
+        return 1 / np.linalg.norm(self.loops.youla.Ru, axis=0)
 
-    def _basis(self, units: Units, cutoff: float) -> Array:
+    @property
+    def _sensor_units(self) -> Array:
+        """For each tap of one control, the size that suits the plant's scaled units."""
+        return np.repeat(1 / np.linalg.norm(self.loops.youla.Ry, axis=1), self.sizes.taps)
+
+    def _size(self, term: Term, scales: TermScales) -> float:
+        """The effect of a unit control on a term, relative to its unit."""
+        U = self.loops.responses(term, self.horizon)[1] * self._control_units[:, None]
+        return float(np.linalg.norm(U)) / scales[term]
+
+    def _basis(self, scales: TermScales) -> Array:
         # Taps whose effects cancel through U still matter when they set in late, so only what
         # the purified outputs cannot excite is left out.
         seen = []
-        for term in units:
-            length = self.horizon + (self.layout.taps + self.family.youla.V.order) * (
+        for term in scales:
+            length = self.horizon + (self.sizes.taps + self.loops.youla.V.order) * (
                 term in self.grids
             )
-            V = delayed(self.family.responses(term, length)[2], self.layout.taps)
+            V = delayed(self.loops.responses(term, length)[2], self.sizes.taps)
             V = V[:, :, self.settling :] if isinstance(term, InitialStateTerm) else V
             lines = V.transpose(1, 2, 0, 3).reshape(-1, self.shape[1] * self.shape[2])
-            seen.append(lines * self._size(term, units))
-        return np.kron(np.eye(self.shape[0]), whitening(np.vstack(seen), cutoff))
+            seen.append(lines * self._size(term, scales))
+        whitened = self._whiten(np.vstack(seen), self._sensor_units)
+        return np.kron(np.diag(self._control_units), whitened)
 
     def _cases(self, response: Array, term: Term) -> Array:
         """From the response to an impulse at 0, those to a term's cases as (rows, cases, time)."""
@@ -70,9 +86,9 @@ class VaryingModel(TapModel):
 
     def _regressors(self, term: Term) -> Array:
         """What the taps multiply, as (time, taps of one control, cases)."""
-        V = self._cases(self.family.responses(term, self.horizon)[2], term)
+        V = self._cases(self.loops.responses(term, self.horizon)[2], term)
         return (
-            delayed(V, self.layout.taps).transpose(2, 0, 3, 1).reshape(self.horizon, -1, V.shape[1])
+            delayed(V, self.sizes.taps).transpose(2, 0, 3, 1).reshape(self.horizon, -1, V.shape[1])
         )
 
     def begin(self) -> None:
@@ -84,13 +100,15 @@ class VaryingModel(TapModel):
         """The states and inputs of ``U``, one column an instant and case, and their unit."""
         import cvxpy as cp
 
-        U, (controls, _, _) = self.family.youla.U.equilibrated(), self.shape
+        U, (controls, _, _) = self._U, self.shape
         size = 1 / (self._size(term, {term: unit}) or 1.0)
         seen = self._regressors(term) / size
         cases = seen.shape[2]
         parts = [x @ (W @ now) for x, W, now in zip(self._early, self._bases, seen, strict=False)]
         if late := list(seen[self.settling :]):
-            slopes = scipy.sparse.kron(np.eye(controls), np.hstack(late).T) @ self.basis
+            slopes = (
+                scipy.sparse.kron(np.diag(1 / self._control_units), np.hstack(late).T) @ self.basis
+            )
             parts.append((slopes @ self.unknowns).reshape((controls, -1), order="C"))
         inputs = cp.Variable((controls, cases * self.horizon))
         self.constraints.append(inputs == cp.hstack(parts))
@@ -106,9 +124,9 @@ class VaryingModel(TapModel):
         if term.cols not in self._driven:
             self._driven[term.cols] = self._drive(term, unit)
         states, inputs, size = self._driven[term.cols]
-        U = self.family.youla.U.equilibrated().select(list(term.rows)).scaled(size / unit)
+        U = self._U.select(list(term.rows)).scaled(size / unit)
         change = U.D @ inputs if states is None else U.D @ inputs + U.C @ states
-        H = self._cases(self.family.responses(term, self.horizon)[0], term) / unit
+        H = self._cases(self.loops.responses(term, self.horizon)[0], term) / unit
         order = np.arange(H.size).reshape(len(H), self.horizon, -1).transpose(0, 2, 1).ravel()
         lines = change.flatten("C")[order].reshape((-1, self.horizon), order="C")
         return lines + H.reshape(-1, self.horizon)
@@ -120,10 +138,10 @@ class VaryingModel(TapModel):
 
     def early_taps(self) -> Array:
         """The taps of the last solution at each instant before they settle."""
-        settled = self.taps()
+        settled, units = self.taps(), self._control_units[:, None]
         return np.array(
             [
-                settled if x.value is None else (x.value @ W).reshape(self.shape)
+                settled if x.value is None else (units * x.value @ W).reshape(self.shape)
                 for x, W in zip(self._early, self._bases, strict=True)
             ]
         )

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 
 from robustl1.certificates.duality import Factors
-from robustl1.engines.finite.conflict import conflict_error
+from robustl1.engines.finite import describe_conflict
 from robustl1.engines.outcome import Outcome
 from robustl1.engines.splitting.iteration import (
     Formulation,
@@ -18,7 +18,7 @@ from robustl1.engines.splitting.record import Record
 from robustl1.engines.splitting.rows import Stack
 from robustl1.engines.splitting.run import Run
 from robustl1.engines.splitting.scope import QScope
-from robustl1.errors import SolverError
+from robustl1.errors import InfeasibleError, SolverError
 from robustl1.runtime.search import OutOfTime, Search
 from robustl1.specifications.problem import Measurement, Problem, total
 from robustl1.systems.plant import Plant
@@ -182,7 +182,8 @@ def _meet_limits(stack: Stack, record: Record, q_bound: float | None) -> None:
         if inner.scope and (inner.scope.chosen or search.lower <= 1):
             who += f" with |Q|_1 <= {inner.scope.radius:g}"
         proved = inner.lower if who != "no controller" else search.lower
-        raise conflict_error({c: v for c, v in values.items() if v > c.bound}, who, proved - 1)
+        text = describe_conflict({c: v for c, v in values.items() if v > c.bound}, who, proved - 1)
+        raise InfeasibleError(f"subject_to cannot be met: {text}")
     outer.checkpoint()
 
 

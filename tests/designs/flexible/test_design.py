@@ -11,7 +11,7 @@ import scipy.stats
 from reference import long_impulse, plain_l1, random_plant
 
 import robustl1 as rl
-from robustl1.designs.flexible import finite, statement
+from robustl1.designs.flexible import problem, warm_sweep
 
 REJECTION, MULTIBLOCK = rl.examples.disturbance_rejection(), rl.examples.multiblock()
 
@@ -153,7 +153,7 @@ def test_warm_program_agrees_with_separate_verified_solves(seed):
     partition, sizes = (1 + seed % 2, 2), {"taps": 4, "horizon": 12}
     budgets = [3, 0.5, [1, np.inf], 3]
     tradeoff = rl.FlexibleL1(P, *partition, budget=1).tradeoff(budgets, **sizes)
-    assert all(isinstance(point, finite.FinitePoint) for point in tradeoff._points)
+    assert all(isinstance(point, warm_sweep.FinitePoint) for point in tradeoff._points)
     for k, result in enumerate(pickle.loads(pickle.dumps(tradeoff))):
         alone = rl.FlexibleL1(P, *partition, budget=budgets[k]).solve(**sizes)
         assert tradeoff.program_values[k] == pytest.approx(alone.info.program_value, rel=1e-5)
@@ -200,14 +200,14 @@ def test_workers_change_nothing():
 
 
 def test_ctrl_c_returns_the_designs_so_far(monkeypatch):
-    solve, calls = statement.Statement.solve, itertools.count()
+    solve, calls = problem.FlexibleProblem.solve, itertools.count()
 
     def interrupted(*args):
         if next(calls) == 3:
             raise KeyboardInterrupt
         return solve(*args)
 
-    monkeypatch.setattr(statement.Statement, "solve", interrupted)
+    monkeypatch.setattr(problem.FlexibleProblem, "solve", interrupted)
     design = rl.FlexibleL1(MULTIBLOCK, budget=1)
     with pytest.warns(rl.RobustL1Warning, match="interrupted"):
         assert list(design.tradeoff([1, 2, 3, 4]).budgets) == [3, 4]

@@ -1,26 +1,27 @@
 """A flexible design with its budget left open, and its solution at one budget."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from robustl1.certificates.bound import Bound
 from robustl1.designs.flexible.result import FlexibleResult, budget_fields
-from robustl1.engines.finite.outcome import ConicOutcome
-from robustl1.engines.finite.route import ProgramOptions
+from robustl1.engines.finite import ProgramOptions
 from robustl1.engines.routing import solve_problem
-from robustl1.engines.splitting.iteration import WarmStart
 from robustl1.errors import OptionError
-from robustl1.results import Info
 from robustl1.runtime.arrays import real_values
-from robustl1.runtime.search import Search
+from robustl1.search import Driver, Outcome
 from robustl1.specifications.budget import BudgetedGain
+from robustl1.specifications.fields import specified_fields
 from robustl1.specifications.problem import Problem, check_problem
 from robustl1.systems.plant import Plant
 from robustl1.systems.realization import Array
 
 #: Beside larger budgets, a smaller one than this is lost in the errors of a solver.
 LEAST_BUDGET = 1e-6
+# Budgets below 1 only scale the gain, and solvers lose it if that scale is below this.
+_SMALL_SCALE = 0.1
 
 
 def check_budget(name: str, budget: Any, plant: Plant) -> Array:
@@ -41,8 +42,16 @@ def check_budget(name: str, budget: Any, plant: Plant) -> Array:
         ) from None
 
 
+class BudgetDesign(NamedTuple):
+    """The result at one budget, its bound, and where the next search may start."""
+
+    result: FlexibleResult
+    bound: Bound
+    warm: Any = None
+
+
 @dataclass(frozen=True, eq=False)
-class Statement:
+class FlexibleProblem:
     """Everything that fixes a design but its budget."""
 
     #: The plant and the limits. Its objective is replaced.
@@ -53,34 +62,28 @@ class Statement:
 
     def problem(self, budget: Array) -> Problem:
         """The problem at a checked budget."""
-        # Budgets below 1 only scale the gain, and solvers lose it if that scale is small.
-        scale = float(budget.max()) if budget.max() < 0.1 else 1.0
+        scale = float(budget.max()) if budget.max() < _SMALL_SCALE else 1.0
         weight = scale**0.5 if self.ellipsoid else scale
         gain = weight * BudgetedGain(budget / scale, shared=self.shared, ellipsoid=self.ellipsoid)
         return replace(self.base, objective=check_problem(self.base.plant, gain).objective)
 
-    def solve(self, budget: Array, search: Search, warm: WarmStart | None = None) -> FlexibleResult:
+    def solve(self, budget: Array, driver: Driver, warm: Any = None) -> BudgetDesign:
         """Run a search at one budget."""
         problem = self.problem(budget)
-        outcome = solve_problem(problem, self.chosen, search, warm)
-        return FlexibleResult(**self.fields(budget, problem, outcome, search))
+        outcome = solve_problem(problem, self.chosen, driver, warm)
+        result = self.result(budget, problem, outcome)
+        return BudgetDesign(result, outcome.bound, outcome.facts.get("warm"))
 
-    def fields(
-        self, budget: Array, problem: Problem, outcome: ConicOutcome, search: Search
-    ) -> dict[str, Any]:
-        """The arguments of the `FlexibleResult` of a finished search."""
-        fields = outcome.result_fields(problem, search)
-        assert outcome.controller is not None
-        if problem.objective[0][1].conservative and not search.closed:
-            outcome.notes.append(
+    def result(self, budget: Array, problem: Problem, outcome: Outcome) -> FlexibleResult:
+        """The result of a finished search."""
+        fields = specified_fields(problem, outcome)
+        if problem.objective[0][1].conservative and outcome.status != "optimal":
+            note = (
                 'method="shared" minimizes an upper bound on the budgeted gain. Leave method out '
                 "to minimize the gain itself."
             )
-        loop = problem.plant.loop(outcome.controller)
-        return {
-            **fields,
-            **budget_fields(loop, budget, self.ellipsoid),
-            "info": Info(**outcome.info_fields(search)),
-            "ellipsoid": self.ellipsoid,
-            "_problem": problem,
-        }
+            fields["info"] = replace(fields["info"], notes=(*fields["info"].notes, note))
+        loop = problem.plant.close(outcome.design().controller)
+        assert loop is not None
+        gains = budget_fields(loop, budget, self.ellipsoid)
+        return FlexibleResult(**fields, **gains, ellipsoid=self.ellipsoid, _problem=problem)

@@ -1,38 +1,44 @@
-"""The published finite program at one budget after another, without building any controller."""
+"""The published finite program at one budget after another, without building any controller.
 
-import time
+It is Theorem 4.2 of Cadotte et al. The gains of each loop are read from ``H + U Q V``, with a bound
+on what the cut factors and rounding leave out.
+"""
+
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from robustl1.analysis.budget import largest_sums
 from robustl1.analysis.l1 import ROUND_UP, channel_norms, settled_response
+from robustl1.certificates.bound import Bound
+from robustl1.certificates.multipliers import LAW_ROUNDING
+from robustl1.designs.flexible.problem import FlexibleProblem
 from robustl1.designs.flexible.result import FlexibleResult
-from robustl1.designs.flexible.statement import Statement
-from robustl1.engines.finite.fixed import absolute_floor
-from robustl1.engines.finite.loops import Family
-from robustl1.engines.finite.outcome import ConicOutcome
-from robustl1.engines.finite.refine import Design
+from robustl1.engines.finite import TapLaw, YoulaLoops, program_scope
 from robustl1.runtime import options
-from robustl1.runtime.search import Search
+from robustl1.search import Candidate, Driver, Engine, Report, Standing, Status, Steps
 from robustl1.solvers.budget_program import BudgetProgram
 from robustl1.systems.convolution import convolve
 from robustl1.systems.realization import Array, Realization
 from robustl1.systems.toeplitz import product_matrix
 from robustl1.systems.youla import plain_youla
 
-# How far HiGHS may overstate an optimum, and how much a tail may add to a measured gain.
-_ERROR = 1e-6
+# How far a measured gain may be from the program's, and how much a tail may add to it.
+_AGREEMENT = 1e-6
 # Beyond this loop gain, rounding in the controller moves the real loop away from ``H + U Q V``.
 _SENSITIVE = 1e6
+# The rounding of a convolution, relative to that of the absolute values.
+_ROUNDING = 1e-15
+# A factor is cut at twice the time in which it falls to this share, or after twice so many samples.
+_SETTLED, _LONGEST = 1e-9, 250_000
 
 
 @dataclass(frozen=True, eq=False)
 class FinitePoint:
     """The optimal taps at one budget, and the gains of their loop over infinite time."""
 
-    statement: Statement
-    family: Family
+    flexible: FlexibleProblem
+    loops: YoulaLoops
     budget: Array
     taps: Array
     program_value: float
@@ -49,93 +55,93 @@ class FinitePoint:
 
     def result(self) -> FlexibleResult:
         """Build the controller, and verify it on the user's plant."""
-        problem, chosen = self.statement.problem(self.budget), self.statement.chosen
-        search = Search("FlexibleL1", tol=self.tol, time_limit=np.inf, progress=False)
-        search.floor = absolute_floor(problem, self.gamma)
-        search.record(lower=self.lower_bound)
-        outcome = ConicOutcome(
-            "linear program",
-            "highs",
-            scope="order",
-            unclosed="feasible",
-            iterations=1,
-            program_value=self.program_value,
-            taps=chosen.taps,
-            horizon=chosen.horizon,
-            truncated=True,
+        problem, chosen = self.flexible.problem(self.budget), self.flexible.chosen
+        scope = program_scope(chosen)
+        within = {term: self.program_value / weight for weight, term in problem.objective}
+        law = TapLaw(self.taps, np.zeros((0, *self.taps.shape)), within_horizon=within)
+
+        def replay(standing: Standing) -> Engine[Status]:
+            yield Report(method="linear program", solver="highs", program_value=self.program_value)
+            yield Report(taps=chosen.taps, horizon=chosen.horizon)
+            yield Steps()
+            yield Bound(self.lower_bound, scope, "multipliers")
+            yield Candidate(self.loops.controller(Realization.fir(self.taps)), law)
+            return "feasible"
+
+        driver = Driver("FlexibleL1", tol=self.tol, time_limit=np.inf, progress=False)
+        result = self.flexible.result(
+            self.budget, problem, driver.run(replay, problem.score, scope)
         )
-        K = self.family.controller(Realization.fir(self.taps))
-        if (measurement := problem.verify(K)) is not None:
-            values = {term: self.program_value / weight for weight, term in problem.objective}
-            outcome.keep(Design(K, measurement, taps=self.taps, program=values))
-        fields = self.statement.fields(self.budget, problem, outcome, search)
-        fields["info"] = replace(fields["info"], seconds=self.seconds + search.elapsed)
-        return FlexibleResult(**fields)
+        return replace(
+            result, info=replace(result.info, seconds=self.seconds + result.info.seconds)
+        )
 
 
-def is_plain_program(statement: Statement) -> bool:
-    """Whether `FiniteSweep` takes a design: both sizes given, and nothing but the objective."""
-    chosen = statement.chosen
-    further = statement.base.limits or chosen.q_bound or chosen.tap_bounds or statement.ellipsoid
+def is_plain_program(flexible: FlexibleProblem) -> bool:
+    """Whether `WarmSweep` takes a design: both sizes given, and nothing but the objective."""
+    chosen = flexible.chosen
+    further = flexible.base.limits or chosen.q_bound or chosen.tap_bounds or flexible.ellipsoid
     return bool(chosen.taps and chosen.horizon and not further and chosen.solver in (None, "highs"))
 
 
-class FiniteSweep:
+class WarmSweep:
     """One linear program, re-solved from its last basis."""
 
-    def __init__(self, statement: Statement) -> None:
-        plant, taps, horizon = statement.base.plant, statement.chosen.taps, statement.chosen.horizon
+    def __init__(self, flexible: FlexibleProblem) -> None:
+        plant, taps, horizon = flexible.base.plant, flexible.chosen.taps, flexible.chosen.horizon
         assert taps is not None and horizon is not None
         options.within_size_limit(
             f"A program with {taps} taps and a horizon of {horizon}",
             2.0 * horizon * plant.nz * plant.nw * (taps * plant.ncon * plant.nmeas + 10),
             "Lower the sizes, or leave them out.",
         )
-        self._statement, self._family = statement, Family(plain_youla(plant))
-        self._shape, self._horizon = (*self._family.shape, taps), horizon
-        H, U, V = self._family.factors.responses(horizon)
-        self._program = BudgetProgram(H, product_matrix(U, V, taps), shared=statement.shared)
-        youla = self._family.youla
+        self._flexible, self._loops = flexible, YoulaLoops(plain_youla(plant))
+        self._shape, self._horizon = (*self._loops.shape, taps), horizon
+        H, U, V = self._loops.factors.responses(horizon)
+        self._units = np.repeat(self._loops.entry_units, taps)
+        slopes = product_matrix(U, V, taps) * self._units
+        self._program = BudgetProgram(H, slopes, shared=flexible.shared)
+        youla = self._loops.youla
         self._factors = [_cut(system) for system in (youla.H, youla.U, youla.V)]
         # N of the coprime factors P22 = N M^-1, through which the controller feeds Q back
         _, _, _, _, C2, _, _, _, D22 = youla.plant.matrices
         N = Realization(youla.U.A, youla.U.B, C2 + D22 @ youla.F, D22 @ youla.Ru)
-        self._feedback, self._direct = np.abs(youla.Ry) @ channel_norms(N, tol=0.1), youla.Ry @ N.D
+        self._feedback, self._direct = channel_norms(N, tol=0.1), N.D
 
-    def solve(self, budget: Array, search: Search) -> FinitePoint | None:
+    def solve(self, budget: Array, driver: Driver) -> FinitePoint | None:
         """The optimum at a budget, or ``None`` if this shortcut cannot vouch for it."""
-        start = time.perf_counter()
-        solved = self._program.solve(budget, search.remaining)
+        solved = self._program.solve(budget, driver.budget.remaining)
         if solved is None:
             return None
-        taps, value = solved[0].reshape(self._shape), solved[1]
+        taps, value = (solved.q * self._units).reshape(self._shape), solved.value
         if self._is_sensitive(taps):
             return None
         T, error = self._loop(taps)
         gains = largest_sums(T, budget)
         within = largest_sums(T[:, :, : self._horizon], budget).sum(axis=1).max()
-        loose = error.sum(axis=1).max() > _ERROR * gains.sum(axis=1).max()
-        if loose or within > value * (1 + _ERROR):
+        loose = error.sum(axis=1).max() > _AGREEMENT * gains.sum(axis=1).max()
+        if loose or within > value * (1 + _AGREEMENT):
             return None
-        conservative = self._statement.shared and len(T) > 1 and np.isfinite(budget).any()
+        conservative = self._flexible.shared and len(T) > 1 and np.isfinite(budget).any()
         return FinitePoint(
-            self._statement,
-            self._family,
+            self._flexible,
+            self._loops,
             budget,
             taps,
             program_value=value,
-            lower_bound=0.0 if conservative else min(value, within) * (1 - _ERROR),
+            lower_bound=0.0 if conservative else solved.lower_bound * (1 - LAW_ROUNDING),
             # No disturbance within [-1, 1] makes more of the error than its absolute sum.
             channel_gains=(gains + error) * ROUND_UP,
             l1_norm=float((np.abs(T).sum(axis=2) + error).sum(axis=1).max()) * ROUND_UP,
-            seconds=time.perf_counter() - start,
-            tol=search.tol,
+            seconds=driver.budget.elapsed,
+            tol=driver.tol,
         )
 
     def _is_sensitive(self, taps: Array) -> bool:
         """Whether the controller has a huge loop gain around Q, or a nearly infinite one."""
-        gain = (self._feedback @ np.abs(taps).sum(axis=2)).sum(axis=1).max()
-        algebraic = np.eye(len(self._direct)) + self._direct @ taps[:, :, 0]
+        Ry = self._loops.youla.Ry
+        gain = (self._feedback @ np.abs(taps).sum(axis=2) @ np.abs(Ry)).sum(axis=1).max()
+        algebraic = np.eye(len(self._direct)) + self._direct @ taps[:, :, 0] @ Ry
         return bool(gain > _SENSITIVE or np.linalg.norm(algebraic, -2) < 1 / _SENSITIVE)
 
     def _loop(self, taps: Array) -> tuple[Array, Array]:
@@ -147,12 +153,12 @@ class FiniteSweep:
         left, Q, right = (np.abs(M).sum(axis=2) for M in (U, taps, V))
         tails = after_H + after_U @ Q @ (right + after_V) + left @ Q @ after_V
         # The three factors can be far larger than their product, and so can its rounding errors.
-        return T, tails + 1e-15 * left @ Q @ right
+        return T, tails + _ROUNDING * left @ Q @ right
 
 
 def _cut(system: Realization) -> tuple[Array, Array]:
     """A response until it is lost in rounding, and a bound on each channel's sum from there on."""
-    length = 2 * settled_response(system, 1e-9, 250_000)[0].shape[2] + 2
+    length = 2 * settled_response(system, _SETTLED, _LONGEST)[0].shape[2] + 2
     s = system.triangular
     x = np.linalg.matrix_power(s.A, length - 1) @ s.B
     rest = Realization(s.A, x, s.C, np.zeros(s.shape))
