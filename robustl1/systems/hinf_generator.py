@@ -6,13 +6,33 @@ plant whose loop can be made equal to any stable ``Q``. So the controllers are `
 Calafiore and Dabbene in its general form. At ``gamma = inf``, ``Q = 0`` is the H2 controller.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
-from robustl1.systems.realization import Realization
+from robustl1.systems.realization import Array, Realization
 from robustl1.systems.riccati_game import Saddle, coupling, fed_back, game_value, saddle, sides
 
 # Every controller is verified afterwards, so a rough solution is worth trying.
 _ACCURACY = 1e-4
+# Feedback this many times faster than the plant costs digits that are worth a change of states.
+_HIGH_GAIN = 1e2
+
+
+def _graded(system: Realization, point: Saddle) -> tuple[Realization, Saddle, Array]:
+    """Both in states ``T' x`` of which only the first few have large gains, and that ``T``.
+
+    Near the optimum, and with cheap control, the gains grow without bound along a few directions.
+    In other states every entry of the controller's ``A`` would be large, and its slow poles would
+    be lost in their rounding errors.
+    """
+    pull = system.B @ np.vstack([point.worst, point.state_gain])
+    if not np.linalg.norm(pull) > _HIGH_GAIN * np.linalg.norm(system.A):
+        return system, point, np.eye(system.order)
+    T = np.linalg.svd(pull)[2].T
+    rotated = Realization(T.T @ system.A @ T, T.T @ system.B, system.C @ T, system.D)
+    gains = {"worst": point.worst @ T, "state_gain": point.state_gain @ T}
+    return rotated, replace(point, X=T.T @ point.X @ T, **gains), T
 
 
 def _completed(system: Realization, point: Saddle) -> Realization:
@@ -56,9 +76,10 @@ def controller_generator(
         if coupling(X, Y) >= gamma:
             return None
         Z = np.linalg.solve(np.eye(len(X)) - Y @ X / gamma / gamma, Y)
-        dual = _completed(system.select(slice(nz, None)), points[0]).T
+        measured, first, T = _graded(system.select(slice(nz, None)), points[0])
+        dual, Z = _completed(measured, first).T, T.T @ Z @ T
         nw = system.shape[1] - ncon
         second = saddle(dual.select(slice(nw)), ncon, gamma, (Z + Z.T) / 2, discrete)
-        return _inverted(_completed(dual.select(slice(nw, None)), second).T, nmeas, ncon)
+        return _inverted(_completed(*_graded(dual.select(slice(nw, None)), second)[:2]).T, nmeas, ncon)
     except np.linalg.LinAlgError:
         return None

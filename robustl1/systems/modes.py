@@ -64,7 +64,9 @@ def unstabilizable_mode(
     if growth[worst] < -1e-11:
         return None
     weight = np.abs(Z @ hidden @ vectors[:, worst])
-    return complex(poles[worst]), np.flatnonzero(weight > 0.05 * weight.max())
+    # Rounding scatters a repeated pole, but hardly moves the mean of its copies.
+    copies = np.abs(poles - poles[worst]) <= _SCATTER * np.abs(A).max()
+    return complex(poles[copies].mean()), np.flatnonzero(weight > 0.05 * weight.max())
 
 
 def _staircase(system: Realization, tol: float) -> Realization:

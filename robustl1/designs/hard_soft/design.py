@@ -201,8 +201,8 @@ class HardSoftRandomized:
             samples = _MANY_SAMPLES if self._cost in BATCHED else _FEW_SAMPLES
         samples = options.count("samples", samples, minimum=2)
         options.within_size_limit("samples", samples * (self._law.count + 2), "Lower it.")
-        lemma = {"accuracy": accuracy, "level": level, "confidence": confidence}
-        lemma = {name: options.positive(name, value, below=1.0) for name, value in lemma.items()}
+        share = partial(options.positive, below=1.0)
+        lemma = share("accuracy", accuracy), share("level", level), share("confidence", confidence)
         check_jobs(n_jobs)
         searching, checking = generator(generator(seed).integers(2**63, size=4).tolist()).spawn(2)
 
@@ -210,7 +210,7 @@ class HardSoftRandomized:
         cost, fresh = SoftCost(self._soft, M, self._cost), self._law.stratified(samples, checking)
         ball = search_ball(cost, fresh[:_PROBED], order, self._gamma, pole_radius)
         search = SoftSearch(cost, ball, self._law, n_jobs)
-        improve = partial(search.random, **lemma) if method == "random" else search.refine
+        improve = partial(search.random, lemma=lemma) if method == "random" else search.refine
 
         def engine(standing: Standing) -> Engine[Status]:
             yield Conflict(NO_BOUND, "", self._unverified)

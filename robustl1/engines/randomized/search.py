@@ -114,10 +114,13 @@ class SoftSearch:
             yield Q, value
 
     def random(
-        self, standing: Standing, budget: Budget, rng: np.random.Generator, **lemma: float
+        self, standing: Standing, budget: Budget, rng: np.random.Generator, lemma: tuple[float, float, float]
     ) -> Engine[None]:
-        """The double randomization of Theorem 1, with ``Q = 0`` as one more candidate."""
-        candidates, size = sample_sizes(**lemma)
+        """The double randomization of Theorem 1, with ``Q = 0`` as one more candidate.
+
+        ``lemma`` has the accuracy, the level and the confidence of Lemma 2.
+        """
+        candidates, size = sample_sizes(*lemma)
         options.within_size_limit(
             "The samples",
             candidates * (self.ball.dimension + 100.0) + size * float(self.law.count),
@@ -133,8 +136,7 @@ class SoftSearch:
                 yield from _offer(Q, value, standing)
         # The lemma speaks of the best of all, so it says nothing if that one failed verification.
         if standing.best is not None and standing.best.origin == least:
-            sizes = {"candidates": candidates, "samples": len(samples)}
-            yield Report(guarantee=Guarantee(least, **lemma, **sizes))
+            yield Report(guarantee=Guarantee(least, *lemma, candidates, len(samples)))
 
     def refine(self, standing: Standing, budget: Budget, rng: np.random.Generator) -> Engine[None]:
         """Descend from the best of some random points, on a quadrature of the mean."""

@@ -46,8 +46,8 @@ def _cancelled(plant: Plant, gain: Array, left: Array) -> bool:
 def _exact_rank(M: Array) -> int:
     import flint
 
-    entries = [flint.fmpq(*float(entry).as_integer_ratio()) for entry in M.flat]
-    return flint.fmpq_mat(*M.shape, entries).rank()
+    rows = [[flint.fmpq(*float(entry).as_integer_ratio()) for entry in row] for row in M]
+    return flint.fmpq_mat(rows).rank()
 
 
 def cancelling_gain(plant: Plant) -> Array | None:
