@@ -17,6 +17,8 @@ from robustl1.systems.realization import Array, Realization
 
 # A gain this far below what it would be without cancellation is a zero that rounding has hidden.
 _CANCELLED = 1e-10
+# A gain must be this many times its estimated error.
+_CLEAR = 1e2
 # Where gains are read: multiples of the plant's typical rate, chosen to miss round frequencies.
 _RATES = np.array([0.137, 1.0, 7.3])
 
@@ -70,9 +72,13 @@ def typical_gains(system: Realization, discrete: bool) -> Array:
     points = rates * (0.1 + 1j)
     if discrete:  # close enough to the circle that a long delay still passes its signal
         points = np.exp(np.minimum(points.real, 1 / (1 + even.order)) + 1j * np.minimum(rates, 2.9))
-    states = np.linalg.solve(points[:, None, None] * np.eye(even.order) - even.A, even.B[None])
+    shifted = points[:, None, None] * np.eye(even.order) - even.A
+    states = np.linalg.solve(shifted, even.B[None])
+    sight = np.linalg.solve(shifted.transpose(0, 2, 1), even.C.T[None]).transpose(0, 2, 1)
     gains = np.abs(even.C @ states + even.D)
-    real = gains > _CANCELLED * (np.abs(even.C) @ np.abs(states))
+    # Elimination leaves rounding errors in states that an input never reaches, as residuals show.
+    error = np.abs(sight) @ np.abs(even.B - shifted @ states)
+    real = gains > _CANCELLED * (np.abs(even.C) @ np.abs(states)) + _CLEAR * error
     logs = np.log(np.where(real, gains, 1.0)).sum(axis=0) / np.maximum(real.sum(axis=0), 1)
     return np.exp(logs) * real.any(axis=0)
 

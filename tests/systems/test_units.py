@@ -5,6 +5,7 @@ from reference import random_plant
 
 from robustl1.systems.plant import check_plant
 from robustl1.systems.realization import Realization
+from robustl1.systems.units import typical_gains
 
 
 def in_other_units(P, seed):
@@ -32,3 +33,11 @@ def test_scaling_does_not_round(seed):
     user = plant.controller_statespace(K).D.item()
     expected = P.D[0, 0] + P.D[0, 2] * user / (1 - P.D[2, 2] * user) * P.D[2, 0]
     assert plant.loop(K).D[0, 0] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_state_that_an_input_never_reaches_gives_no_gain(seed):
+    rng = np.random.default_rng(seed)
+    A = 3 * np.tril(rng.standard_normal((6, 6)))
+    gains = typical_gains(Realization(A, np.eye(6), np.eye(6), np.zeros((6, 6))), False)
+    assert ((gains > 0) == (A != 0)).all()
