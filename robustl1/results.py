@@ -96,6 +96,8 @@ class Result:
         ran to its end.
     info : Info
         The details of the search.
+    initial_controller : StateSpace or None
+        The controller that ``solve(initial=...)`` started from. Pictures show it for comparison.
 
     Examples
     --------
@@ -118,6 +120,7 @@ class Result:
     bound_scope: BoundScope
     status: Status
     info: Info
+    initial_controller: ct.StateSpace | None = None
 
     @property
     def gap(self) -> float:
