@@ -5,25 +5,26 @@ Disturbance Rejection in SISO Systems".
 """
 
 import math
-import time
-import warnings
 from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
-from robustl1.designs.equalized.result import EqualizedResult, solve_order, try_order
+from robustl1.designs.equalized.result import EqualizedResult, equalized_result, solve_order
 from robustl1.designs.equalized.sweep import OrderSweep
 from robustl1.designs.l1 import L1Design
-from robustl1.engines.equalized.polytope import Polytope, check_vertices
-from robustl1.errors import OptionError, RobustL1Warning, SolverError
+from robustl1.engines.equalized import Polytope, check_vertices, equalized_synthesis, order_scope
+from robustl1.errors import OptionError, SolverError, warn
 from robustl1.runtime import options
+from robustl1.runtime.budget import Budget
 from robustl1.runtime.parallel import check_jobs, parallel_map
-from robustl1.runtime.search import Search
+from robustl1.search import Driver
 from robustl1.solvers.backend import check_solver
 from robustl1.systems.generalized import Partition
 
 # The most seconds that a sweep spends on its reference line.
 _REFERENCE_SECONDS = 10.0
+# A time limit must be positive, even when no time is left.
+_LEAST_SECONDS = 1e-3
 
 
 class EqualizedDesign:
@@ -103,8 +104,10 @@ class EqualizedDesign:
         Raises
         ------
         InfeasibleError
-            If no controller of this order has a finite level. The message names the lowest
-            order that does.
+            If it is proved that no controller of this order has a finite level. The message
+            names the lowest order that has one.
+        SolverError
+            If none was found, without such a proof.
 
         Examples
         --------
@@ -112,8 +115,10 @@ class EqualizedDesign:
         >>> rl.EqualizedDesign(rl.examples.third_order(), order=2).solve().status
         'optimal'
         """
-        search = Search("EqualizedDesign", tol=tol, time_limit=time_limit, progress=progress)
-        return solve_order(self._polytope, self._order, check_solver(solver), search)
+        driver = Driver("EqualizedDesign", tol=tol, time_limit=time_limit, progress=progress)
+        solver = check_solver(solver)
+        outcome = solve_order(self._polytope, self._order, solver, driver)
+        return equalized_result(self._polytope, solver, outcome)
 
     def sweep(
         self,
@@ -153,37 +158,34 @@ class EqualizedDesign:
         >>> sweep.levels.round(2)
         array([  inf, 46.29,  5.  ,  3.8 ])
         """
-        search = Search("EqualizedDesign.sweep", tol=tol, time_limit=time_limit, progress=progress)
+        driver = Driver("EqualizedDesign.sweep", tol=tol, time_limit=time_limit, progress=progress)
         wanted = _check_orders(range(self._order + 1) if orders is None else orders)
-        deadline = time.time() + search.time_limit  # the one clock that workers share
         solver = check_solver(solver)
-        design = partial(_design_until, self._polytope, solver, search.tol, deadline)
+        design = partial(_design_within, self._polytope, solver, driver.tol, driver.budget)
         designs = parallel_map(design, wanted, check_jobs(n_jobs))
         results: dict[int, EqualizedResult | None] = {}
         optimum = 0.0, math.inf
-        with search:
+        with driver.supervising():
             for order, (result, stopped) in zip(wanted, designs, strict=True):
                 if result is not None or not stopped:
                     results[order] = result
                 if stopped == "interrupted":
                     break
-                search.checkpoint()
+                driver.budget.checkpoint()
             else:
-                optimum = self._l1_optimum(tol, min(search.remaining, _REFERENCE_SECONDS))
-        if len(results) < len(wanted) and search.stopped == "time_limit":
-            warnings.warn(
+                optimum = self._l1_optimum(tol, driver.budget.share(at_most=_REFERENCE_SECONDS))
+        if len(results) < len(wanted) and driver.stopped == "time_limit":
+            warn(
                 f"The sweep reached {len(results)} of {len(wanted)} orders within "
-                f"time_limit={time_limit:g}. Raise time_limit for the rest.",
-                RobustL1Warning,
-                stacklevel=2,
+                f"time_limit={time_limit:g}. Raise time_limit for the rest."
             )
         reached = [r.l1_norm for r in results.values() if r is not None and optimum[1] < math.inf]
         best = min([optimum[1], *reached])
         return OrderSweep(results=results, l1_lower_bound=optimum[0], l1_optimum=best)
 
-    def _l1_optimum(self, tol: float, seconds: float) -> tuple[float, float]:
+    def _l1_optimum(self, tol: float, budget: Budget) -> tuple[float, float]:
         vertices = self._polytope.vertices
-        share = max(seconds / len(vertices), 1e-3)
+        share = max(budget.remaining / len(vertices), _LEAST_SECONDS)
         try:
             found = [
                 L1Design(plant.generalized()).solve(tol=tol, time_limit=share, progress=False)
@@ -205,9 +207,11 @@ def _check_orders(orders: Any) -> list[int]:
     return sorted({options.count("Each of orders", order, minimum=0) for order in given})
 
 
-def _design_until(
-    polytope: Polytope, solver: str | None, tol: float, deadline: float, order: int
+def _design_within(
+    polytope: Polytope, solver: str | None, tol: float, budget: Budget, order: int
 ) -> tuple[EqualizedResult | None, str | None]:
-    seconds = max(deadline - time.time(), 1e-9)
-    search = Search("EqualizedDesign.sweep", tol=tol, time_limit=seconds, progress=False)
-    return try_order(polytope, order, solver, search), search.stopped
+    """The design at one order if one was found, and why the search was cut short if it was."""
+    driver = Driver("EqualizedDesign.sweep", tol=tol, time_limit=budget.share(), progress=False)
+    engine = partial(equalized_synthesis, polytope, order, solver)
+    outcome = driver.run(engine, polytope.verify, order_scope(order))
+    return equalized_result(polytope, solver, outcome) if outcome.best else None, outcome.stopped

@@ -2,25 +2,19 @@
 
 from __future__ import annotations
 
-import contextlib
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar
 
 from robustl1.analysis.l1 import peak_gain
 from robustl1.designs.reduction import ReducibleResult
-from robustl1.engines.equalized.polytope import Polytope
-from robustl1.engines.equalized.synthesis import Synthesis, lowest_order
+from robustl1.engines.equalized import Polytope, design_or_explain, lowest_order, order_scope
 from robustl1.errors import InfeasibleError, SolverError
-from robustl1.results import Info, loop_fields, search_fields
-from robustl1.runtime import options
-from robustl1.runtime.search import Search
-from robustl1.search import Driver
+from robustl1.results import Info, loop_fields
+from robustl1.search import Driver, Engine, Outcome, Standing
 from robustl1.systems.modes import minimal
 
 _MIXES = {"matrices": "state-space matrices", "coefficients": "transfer-function coefficients"}
-# How far beyond the plant's order, and for how many seconds, to look for one that works.
-_FARTHEST = 128
-_PATIENCE = 10.0
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -79,123 +73,54 @@ class EqualizedResult(ReducibleResult):
         return [("l1 norm", f"{self.l1_norm:.6g}"), *vertices]
 
     def _reduce(self, driver: Driver, order: int | None, target: float) -> EqualizedResult:
-        search = Search("reduce", tol=driver.tol, time_limit=driver.budget.seconds, progress=None)
-        search.floor = self.info.floor
         polytope, solver = self._polytope, self._solver
         if order is not None:
-            return solve_order(polytope, order, solver, search)
-        found = _lowest(polytope, solver, search, target, -1, self.controller.nstates)
+            outcome = solve_order(polytope, order, solver, driver)
+            if outcome.best is None and isinstance(outcome.failure, SolverError):
+                raise InfeasibleError(*outcome.failure.args, proved=False)
+            return equalized_result(polytope, solver, outcome)
+
+        def engine(standing: Standing) -> Engine[None]:
+            works, budget = self.controller.nstates, standing.budget
+            yield from lowest_order(
+                polytope, solver, target, -1, works, tol=driver.tol, budget=budget
+            )
+
+        found = driver.run(engine, polytope.verify).facts.get("lowest")
         if found is None:
             note = "No smaller controller was found within tol."
             return replace(self, info=replace(self.info, notes=(*self.info.notes, note)))
-        search.record(lower=found.lower_bound, upper=found.level)
-        return _result(found, search)
+        result = equalized_result(polytope, solver, found)
+        return replace(result, info=replace(result.info, seconds=driver.budget.elapsed))
 
 
-def try_order(
-    polytope: Polytope, order: int, solver: str | None, search: Search
-) -> EqualizedResult | None:
-    """The design at one order, or ``None`` if none was found."""
-    synthesis = Synthesis(polytope, order, solver, search)
-    search.floor = synthesis.floor
-    with search:
-        synthesis.run(search.record)
-    return None if synthesis.best is None else _result(synthesis, search)
-
-
-def solve_order(
-    polytope: Polytope, order: int, solver: str | None, search: Search
-) -> EqualizedResult:
-    """The design at one order, or an error that names the lowest order that works."""
-    if (result := try_order(polytope, order, solver, search)) is not None:
-        return result
-    if search.stopped:
+def solve_order(polytope: Polytope, order: int, solver: str | None, driver: Driver) -> Outcome:
+    """The search at one order. If it finds nothing, its failure names an order that works."""
+    engine = partial(design_or_explain, polytope, order, solver)
+    outcome = driver.run(engine, polytope.verify, order_scope(order))
+    if outcome.best is None and outcome.stopped and isinstance(outcome.failure, SolverError):
         raise SolverError(
             f"The search at order={order} was cut short before it had found a controller. "
             "Raise time_limit, or lower order."
         )
-    most = max(order, polytope.degree) + _FARTHEST
-    while 8 * polytope.entries(most) > options.MAX_ENTRIES:
-        most -= 1
-    search.time_limit = min(search.time_limit, search.elapsed + _PATIENCE)
-    found = _lowest(polytope, solver, search, float("inf"), order, None, most)
-    several = len(polytope.vertices) > 1
-    where = " at every vertex" * several
-    problem = f"order={order}: no controller with a finite equalized level{where} was found."
-    if found is not None:
-        proved = ", of those that there was time for," * bool(search.stopped)
-        raise InfeasibleError(
-            f"{problem} The lowest order that works{proved} is {found.order}, with level "
-            f"{found.level:.6g}. Pass order={found.order} or more."
-        )
-    reach = (
-        f"at a higher order within {search.elapsed:.2g} s"
-        if search.stopped
-        else f"up to order {most}"
-    )
-    remedy = (
-        "The vertices may be too far apart for one controller: bring them closer."
-        if several
-        else "Many slow poles do this: sample more slowly, or use L1Design and then reduce."
-    )
-    raise InfeasibleError(f"{problem} Nor was one found {reach}. {remedy}")
+    return outcome
 
 
-def _lowest(
-    polytope: Polytope,
-    solver: str | None,
-    search: Search,
-    target: float,
-    failed: int,
-    works: int | None,
-    most: int = 0,
-) -> Synthesis | None:
-    """The design of the lowest order, above ``failed``, whose level is within ``target``."""
-    found: list[Synthesis] = []
-
-    def attempt(order: int) -> bool:
-        synthesis = Synthesis(polytope, order, solver, search)
-        with contextlib.suppress(SolverError):
-            synthesis.run()
-        good = synthesis.best is not None and synthesis.level <= target
-        found.extend([synthesis] * good)
-        return good
-
-    with search:
-        lowest_order(attempt, failed, works, most)
-    return found[-1] if found else None
-
-
-def _result(synthesis: Synthesis, search: Search) -> EqualizedResult:
-    assert synthesis.best is not None
-    polytope, K, levels = synthesis.polytope, synthesis.best.K, synthesis.best.levels
-    # Both numbers are upper bounds on an l1 norm, and they agree to rounding for an FIR loop.
-    l1_norm = max(
-        min(peak_gain(plant.system.lft(K)), level)
-        for plant, level in zip(polytope.vertices, levels, strict=True)
-    )
-    worst = polytope.vertices[levels.index(max(levels))]
-    notes = []
+def equalized_result(polytope: Polytope, solver: str | None, outcome: Outcome) -> EqualizedResult:
+    """The result of a search, or else its failure."""
+    best = outcome.design()
+    loops, levels = best.measurement
+    worst, notes = polytope.vertices[levels.index(best.value)], outcome.info["notes"]
     if len(levels) == 1 and minimal(worst.system, True).order < worst.system.order:
-        notes.append("P has hidden modes, which count in the level. control.minreal removes them.")
-    info = Info(
-        method="linear program",
-        solver=", ".join(dict.fromkeys(synthesis.program.answered)),
-        iterations=len(synthesis.program.answered),
-        program_value=synthesis.program_value,
-        notes=tuple(notes),
-        **search_fields(search),
-    )
+        notes += ("P has hidden modes, which count in the level. control.minreal removes them.",)
     return EqualizedResult(
-        **loop_fields(worst, K),
-        gamma=max(levels),
-        lower_bound=min(synthesis.lower_bound, max(levels)),
-        bound_scope="order",
-        status=search.status(),
-        info=info,
-        l1_norm=l1_norm,
+        **loop_fields(worst, best.controller),
+        **outcome.claims,
+        info=replace(Info(**outcome.info), notes=notes),
+        # Both numbers are upper bounds on an l1 norm, and they agree to rounding for an FIR loop.
+        l1_norm=max(map(min, map(peak_gain, loops), levels)),
         vertex_levels=levels,
         covers=polytope.covered,
         _polytope=polytope,
-        _solver=synthesis.solver,
+        _solver=solver,
     )
