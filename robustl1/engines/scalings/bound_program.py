@@ -24,7 +24,9 @@ _LARGEST = 1e5
 # The first bound on Q while duals are projected, and its growth. It only keeps residuals small.
 _FIRST_PROJECTED, _PROJECTED_GROWTH = 1e2, 32
 # A ball is this many times the best design's Q, so that it stays much wider than better ones.
-_HEADROOM = 2 * MUCH_WIDER
+_HEADROOM = 1.25 * MUCH_WIDER
+# Even where that Q is tiny, a ball can change the loop by this many times the first objective.
+_LEAST_REACH = 4.0
 # Samples and unknowns beyond which splitting is faster than this program
 _SHORT, _MOST_UNKNOWNS = 30, 100
 # The number, and the further share, of proofs that may fail. Splitting a cone cures a few.
@@ -155,7 +157,7 @@ class BoundProgram:
         self.model = self._context.model(loop, q_bound, soft=self.ball is None)
 
     def _restrict_automatically(self) -> None:
-        ball = QBall.automatic(self._context.balanced.plain.youla, MUCH_WIDER)
+        ball = QBall.automatic(self._context.balanced.plain.youla, _LEAST_REACH)
         self._restrict(ball.around(self._context.best.controller, _HEADROOM))
 
     def _restrict(self, ball: QBall) -> None:
