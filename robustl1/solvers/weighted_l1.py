@@ -79,31 +79,37 @@ class FiniteLoop:
             toeplitz *= (lags >= 0) * widths[:, None]
             self.M = toeplitz.transpose(0, 1, 3, 2, 4).reshape(len(self.H), -1)
 
-    def fold_tail(self) -> None:
-        """Let two more samples hold the sums of all later even and odd ones; likewise two taps.
+    def fold_tail(self, period: int = 2) -> None:
+        """Let ``period`` more samples hold the sums of all later ones, by their time modulo it.
 
-        For ``taps == horizon``. No sum exceeds the norm of what it adds up, so bounds stay valid.
-        They converge much sooner where a pole or zero lies at or near 1 or -1.
+        Likewise for the taps, which must equal the horizon. No sum exceeds the norm of what it
+        adds up, so bounds stay valid. They converge much sooner where a pole or zero lies at or
+        near a point with ``z^period = 1``.
         """
         youla, size = self.factors.youla, self.horizon
-        H, U, V = (
-            np.array([getattr(gains, name) for gains in self.factors.steady]) for name in "HUV"
-        )
-        # The sums over all even and all odd times, from the gains at 1 and -1
-        halves = np.array([[0.5, 0.5], [0.5, -0.5]])
-        H_sums = np.einsum("rp,pij->ijr", halves, H)
-        kernel_sums = np.einsum("rp,pia,pbj->ijrab", halves, U, V).reshape(*self.shape, 2, -1)
+        if period == 2:
+            H, U, V = (
+                np.array([getattr(at, name) for at in self.factors.steady]) for name in "HUV"
+            )
+        else:
+            roots = np.exp(2j * np.pi * np.arange(period) / period)
+            H, U, V = (part.evaluate(roots) for part in (youla.H, youla.U, youla.V))
+        # The sums over all times of each residue, from the gains at the roots of unity
+        H_sums = np.fft.ifft(H.transpose(1, 2, 0)).real
+        kernel_sums = np.fft.ifft(np.einsum("pia,pbj->ijpab", U, V), axis=2).real
+        kernel_sums = kernel_sums.reshape(*self.shape, period, math.prod(youla.shape))
         offset = self.H.reshape(*self.shape, size)
         M = self.M.reshape(*offset.shape, kernel_sums.shape[3], size)
-        M = np.pad(M, [(0, 0)] * 4 + [(0, 2)])
-        M_tail = kernel_sums[:, :, (np.arange(2)[:, None] - np.arange(size + 2)) % 2]
-        M_tail = M_tail.transpose(0, 1, 2, 4, 3) - np.stack(
-            [M[:, :, r::2].sum(2) for r in (0, 1)], 2
+        M = np.pad(M, [(0, 0)] * 4 + [(0, period)])
+        M_tail = kernel_sums[:, :, (np.arange(period)[:, None] - np.arange(size + period)) % period]
+        M_head, H_head = (
+            np.stack([part[:, :, r::period].sum(2) for r in range(period)], 2)
+            for part in (M, offset)
         )
-        H_tail = H_sums - np.stack([offset[:, :, r::2].sum(2) for r in (0, 1)], 2)
-        self.samples, self.q_shape = size + 2, (*youla.shape, size + 2)
-        self.H = np.concatenate([offset, H_tail], axis=2).ravel()
-        self.M = np.concatenate([M, M_tail], axis=2).reshape(len(self.H), math.prod(self.q_shape))
+        self.samples, self.q_shape = size + period, (*youla.shape, size + period)
+        self.H = np.concatenate([offset, H_sums - H_head], axis=2).ravel()
+        M = np.concatenate([M, M_tail.transpose(0, 1, 2, 4, 3) - M_head], axis=2)
+        self.M = M.reshape(len(self.H), math.prod(self.q_shape))
 
     def norms(self, Q: Array) -> Array:
         """The l1 norm of each channel over the horizon."""

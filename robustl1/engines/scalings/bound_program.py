@@ -7,6 +7,8 @@ itself bounds Q, or if the dual can be projected. Otherwise it covers a `QBall`.
 
 import math
 
+import numpy as np
+
 from robustl1.certificates.bound import ALL, Scope
 from robustl1.certificates.duality import Factors
 from robustl1.certificates.implied_q_bound import implied_q_bound
@@ -15,6 +17,7 @@ from robustl1.engines.scalings.context import FIRST_SIZE, SearchContext
 from robustl1.engines.scalings.cutting_planes import CuttingPlaneModel
 from robustl1.engines.scalings.projection import Projector
 from robustl1.engines.scalings.splitting_bound import bound_by_splitting
+from robustl1.engines.scalings.tail_period import tail_period, zero_angles
 from robustl1.search import Verified
 from robustl1.solvers.weighted_l1 import FiniteLoop, WeightedOptimum, fits
 from robustl1.systems.realization import Array
@@ -51,6 +54,7 @@ class BoundProgram:
         self.model: CuttingPlaneModel
         #: The controllers that the bounds cover, unless that is all of them.
         self.ball: QBall | None = None
+        self._angles = np.zeros(0)
         self._may_split = project and not options.plain and options.solver == "highs"
         self._proofs = self._failures = self._uncovered = 0
         self.horizon = options.horizon or options.taps or FIRST_SIZE
@@ -152,7 +156,9 @@ class BoundProgram:
             self.horizon //= 2
         loop = FiniteLoop(self._factors, self.horizon, self.horizon)
         if not self._projecting:  # a projection needs a dual of finite length
-            loop.fold_tail()
+            period = tail_period(self._angles, self.horizon)
+            folded = self.horizon + period
+            loop.fold_tail(period if fits(self._factors, folded, folded) else 2)
         self._q_bound, self._proofs, self._failures = q_bound, 0, 0
         self.model = self._context.model(loop, q_bound, soft=self.ball is None)
 
@@ -163,5 +169,6 @@ class BoundProgram:
     def _restrict(self, ball: QBall) -> None:
         self._projecting = self._may_split = False
         self.ball, self._factors = ball, Factors(ball.youla)
+        self._angles = zero_angles(ball.youla)
         self._scope, self._judged = ball.scope(), None
         self._build(ball.radius)
