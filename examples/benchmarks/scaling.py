@@ -10,16 +10,16 @@ import tracemalloc
 import numpy as np
 
 import robustl1 as rl
+from robustl1.solvers.block_program import BlockProgram
 from robustl1.solvers.gauges import PeakGauge
-from robustl1.solvers.splitting import RowProgram, Splitting
+from robustl1.solvers.splitting import Splitting
 from robustl1.solvers.window import Window
 from robustl1.systems.plant import check_plant
 from robustl1.systems.youla import Youla, normalized_youla
 
 
 def engine(youla: Youla, length: int) -> Splitting:
-    rows = youla.plant.nz
-    program = RowProgram(PeakGauge(), np.ones(rows), np.ones(rows, dtype=bool))
+    program = BlockProgram.of(PeakGauge(), youla.H.shape)
     splitting = Splitting(program, Window(youla, length, length // 2, youla.h2_norm, np.float32))
     splitting.run(20)
     return splitting

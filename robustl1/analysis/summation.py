@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg as sla
 import scipy.sparse
 
-from robustl1.runtime.search import overdue
+from robustl1.runtime.budget import overdue
 from robustl1.systems.realization import Array, Realization, flush, krylov_rows
 
 # Multiplications after which the tolerance starts to give way, so that no call hangs.

@@ -22,6 +22,7 @@ class Scope:
     family: str | None = None
     #: For a restriction that the search chose: the objective of a verified design that would keep
     #: a much tighter one. If the bound comes close to it, widening was shown to gain little.
+    #: It is 0 if a much wider restriction was solved instead, and gained as little.
     tighter_value: float = math.inf
 
     @property

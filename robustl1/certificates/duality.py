@@ -12,6 +12,7 @@ systems".
 """
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -26,12 +27,62 @@ from robustl1.systems.youla import Youla
 # Covers the rounding errors of an inner product, so that a bound errs downward.
 _ROUNDING = 1e-10
 
+LinearMap = Callable[[Array], Array]
+
 
 class Affine(NamedTuple):
     """``slope * objective + offset``: a bound on something, for loops that keep the limits."""
 
     slope: float = 0.0
     offset: float = 0.0
+
+
+class Support(NamedTuple):
+    """``<G, T> <= weight * gain + offset + leak * |T|_2``, for one gain of ``T``."""
+
+    weight: float
+    offset: float = 0.0
+    leak: float = 0.0
+
+
+class Allowance(NamedTuple):
+    """``<G, T> <= product + leak * |T|_2``, for all gains of a problem together."""
+
+    product: Affine
+    leak: float
+
+
+def least_correction(
+    residual: Array,
+    forward: LinearMap,
+    adjoint: LinearMap,
+    allowed: LinearMap,
+    steps: int,
+    enough: float = 0.0,
+) -> Array:
+    """The least change of ``G``, within the range of ``allowed``, that has the same ``residual``.
+
+    This is the conjugate gradient method for least squares of Hestenes and Stiefel. It stops early
+    once the 2-norm of what is left is ``enough``.
+    """
+    direction = gradient = allowed(forward(residual))
+    change, size = np.zeros_like(gradient), _energy(gradient)
+    for left in range(steps, 0, -1):
+        image = adjoint(direction)
+        if not (curvature := _energy(image)) > 0:
+            break
+        change += size / curvature * direction
+        residual = residual - size / curvature * image
+        if left == 1 or _energy(residual) <= enough**2:
+            break
+        gradient = allowed(forward(residual))
+        size, before = _energy(gradient), size
+        direction = gradient + size / before * direction
+    return change
+
+
+def _energy(X: Array) -> float:
+    return float(np.einsum("ijk,ijk->i", X, X).sum(dtype=float))
 
 
 class Inequality(NamedTuple):
@@ -89,22 +140,22 @@ class Factors:
     def project(self, G: Array, length: int) -> Array:
         """The first samples of ``G - U E V``, the nearest sequence with ``E = 0``.
 
-        That holds for complete factors. ``length`` should let ``U`` and ``V`` die out after the
+        That holds for inner factors. ``length`` should let ``U`` and ``V`` die out after the
         end of ``G``; otherwise the inequalities below are weak, but they stay true.
         """
         projected = -self.change(self.residual(G), length)
         projected[:, :, : G.shape[2]] += G[:, :, :length]
         return projected
 
-    def for_all(self, G: Array) -> Inequality:
+    def for_all(self, G: Array, least_gain: float | None = None) -> Inequality:
         """``<G, T> >= value - slack * |T|_2`` for every stabilizing controller.
 
-        The factors must be complete: then ``|Q|_2 <= (|T|_2 + |H|_2) / (1 - defect)``. In turn
-        ``|T|_2`` is at most the 2-norm of the rows' l1 norms.
+        With inner factors, ``|Q|_2 <= (|T|_2 + |H|_2) / (1 - defect)``. If ``|T|_2`` stands for
+        some channels only, ``least_gain`` is the least gain from ``Q`` to those.
         """
         if not self.youla.is_inner:
-            raise ValueError("A bound for all controllers needs complete factors.")
-        slack = float(np.linalg.norm(self.residual(G))) / (1 - self.youla.defect)
+            raise ValueError("A bound for all controllers needs inner factors.")
+        slack = float(np.linalg.norm(self.residual(G))) / (least_gain or 1 - self.youla.defect)
         return Inequality(self._inner(G) - slack * self.youla.h2_norm, slack)
 
     def for_all_by_samples(self, G: Array) -> Inequality:
@@ -122,7 +173,7 @@ class Factors:
         youla = self.youla
         margin = 1 - youla.defect * max(youla.shape) ** 0.5
         if not margin > 0:
-            raise ValueError("A bound for all controllers needs complete factors.")
+            raise ValueError("A bound for all controllers needs inner factors.")
         return peak_gain(youla.U.T, tol=0.1) * peak_gain(youla.V, tol=0.1) / margin
 
     def for_bounded(self, G: Array) -> Inequality:

@@ -15,15 +15,14 @@ import numpy as np
 
 from robustl1.analysis.l1 import peak_gain
 from robustl1.certificates.bound import Scope
-from robustl1.search import Verified
+from robustl1.search import Candidate, Score, Verified, Verifier
+from robustl1.specifications.problem import Problem
 from robustl1.systems.realization import Array, Realization
-from robustl1.systems.riccati import PROBE_POINTS
-from robustl1.systems.youla import Youla
+from robustl1.systems.riccati import NO_EFFECT, PROBE_POINTS
+from robustl1.systems.youla import Youla, plain_youla
 
 #: A ball this many times the size of a design's Q counts as much wider.
 MUCH_WIDER = 16.0
-# A direction of Q this much weaker than the others has no effect, and is not stretched.
-_NO_EFFECT = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +75,10 @@ class QBall:
             self._plain_radius, tighter_value=design.value if design and deep else math.inf
         )
 
+    def widened_scope(self) -> Scope:
+        """The same, once a much wider ball has been solved and has gained little."""
+        return Scope(self._plain_radius, tighter_value=0.0)
+
     @cached_property
     def _plain_radius(self) -> float:
         """The radius of a ball of plain parameters that lies within this one, to two digits."""
@@ -84,6 +87,21 @@ class QBall:
         radius = self.radius / np.linalg.norm(left, np.inf) / np.linalg.norm(right, np.inf)
         digit = 10.0 ** (math.floor(math.log10(radius)) - 1)
         return float(f"{math.floor(radius / digit) * digit:.2g}")
+
+
+def verifier(problem: Problem, scope: Scope) -> Verifier:
+    """`Problem.score`, which also refuses a controller beyond the ``q_bound`` of a scope."""
+    if scope.q_bound is None:
+        return problem.score
+    ball = QBall.given(plain_youla(problem.exposed), scope.q_bound)
+
+    def score(candidate: Candidate) -> Score | None:
+        found = problem.score(candidate)
+        if found and ball.norm(candidate.controller) > ball.radius:
+            return found._replace(value=math.inf, feasible=False)
+        return found
+
+    return score
 
 
 def _whitening(factor: Realization) -> Array:
@@ -99,5 +117,5 @@ def _whitening(factor: Realization) -> Array:
     stacked = np.concatenate([even.real, even.imag]).reshape(-1, len(columns))
     _, gains, directions = np.linalg.svd(stacked / math.sqrt(len(sizes)))
     gains = np.append(gains, np.zeros(len(columns) - len(gains)))
-    gains[gains < _NO_EFFECT * gains[0]] = gains[0]
+    gains[gains < NO_EFFECT * gains[0]] = gains[0]
     return directions.T / gains @ directions / columns[:, None]

@@ -1,51 +1,76 @@
-"""Which engine solves a problem over all controllers."""
+"""Which engine solves a problem to specifications."""
 
-import contextlib
+from dataclasses import replace
 from functools import partial
-from typing import Any
 
-from robustl1.certificates.bound import Bound, Scope
-from robustl1.engines import outcome
-from robustl1.engines.finite import ProgramOptions, designs_of_taps, finite_program, program_scope
-from robustl1.engines.splitting.iteration import WarmStart
-from robustl1.engines.splitting.rows import splits
-from robustl1.engines.splitting.solve import solve_by_splitting
-from robustl1.runtime.budget import OutOfTime
+from robustl1.engines.finite import ProgramOptions, finite_program, growing_programs, program_scope
+from robustl1.engines.q_bound import verifier
+from robustl1.engines.splitting import Formulation, WarmStart, formulate, splits, splitting
 from robustl1.runtime.parallel import one_blas_thread
-from robustl1.runtime.search import Search
-from robustl1.search import Candidate, Driver, Engine, Outcome, Report, Standing, Status, Steps
+from robustl1.search import Driver, Engine, Outcome, Standing, Status, subsearch
 from robustl1.specifications.problem import Problem
-from robustl1.systems.youla import plain_youla
+
+# If the H2 optimum is zero, what is measured is the rounding of high gains, and this much larger.
+_ROUNDING_OF_ZERO = 100.0
+# The shares of the gap and of the time for the bound, where finite programs give the design
+_BOUND_TOL, _BOUND_TIME = 0.4, 0.4
 
 
 def solve_problem(
-    problem: Problem, chosen: ProgramOptions, driver: Driver, warm: Any = None
+    problem: Problem, chosen: ProgramOptions, driver: Driver, warm: WarmStart | None = None
 ) -> Outcome:
-    """Run the search that ``chosen`` asks for. ``facts["warm"]`` may start the next one."""
-    sized = chosen.taps is not None or chosen.horizon is not None
-    engine = partial(finite_program if sized else partial(_unsized, warm), problem, chosen)
+    """Run the search that ``chosen`` asks for. ``facts["warm"]`` may start the next one.
+
+    Given sizes make one finite program. Anything else is solved by splitting, unless a solver is
+    named or a signal is too long for it. Splitting then gives the bound only.
+    """
+    scope = program_scope(chosen)
     with one_blas_thread():
-        return driver.run(engine, problem.score, program_scope(chosen))
+        if chosen.taps is not None or chosen.horizon is not None:
+            return driver.run(partial(finite_program, problem, chosen), problem.score, scope)
+        relaxed = replace(problem, limits=tuple(c for c in problem.limits if splits(c.terms)))
+        formulation = formulate(relaxed) if splits(problem.objective) else None
+        if formulation and formulation.factors.youla.h2_norm <= problem.negligible * problem.scale:
+            negligible = _ROUNDING_OF_ZERO * problem.negligible
+            problem, relaxed = (replace(p, negligible=negligible) for p in (problem, relaxed))
+        whole = len(relaxed.limits) == len(problem.limits)
+        exact = not any(term.conservative for term in problem.terms)
+        if formulation and whole and exact and chosen.solver is None:
+            engine = partial(_by_splitting, problem, formulation, warm)
+        else:
+            engine = partial(_by_programs, problem, relaxed, formulation, chosen.solver)
+        return driver.run(engine, verifier(problem, scope), scope)
 
 
-def _unsized(
-    warm: Any, problem: Problem, chosen: ProgramOptions, standing: Standing
+def _by_splitting(
+    problem: Problem, formulation: Formulation, warm: WarmStart | None, standing: Standing
 ) -> Engine[Status | None]:
-    if chosen.solver is not None or not splits(problem):
-        yield Report(method="conic program", solver=chosen.solver or "clarabel")
-        for taps in (8, 32) if chosen.q_bound is None else ():
-            youla = plain_youla(problem.exposed)
-            yield from designs_of_taps(problem, youla, taps, chosen.solver, standing)
-        return None
-    seconds = standing.budget.remaining or 1e-9
-    search = Search("L1Design", tol=standing.tol, time_limit=seconds, progress=False)
-    found, warm = outcome.Outcome("splitting", "splitting"), warm or WarmStart()
-    with contextlib.suppress(OutOfTime):
-        solve_by_splitting(problem, search, found, chosen.q_bound, warm)
-    yield Report(method=found.method, solver=found.solver, warm=warm)
-    yield Report(taps=found.taps, horizon=found.horizon)
-    if found.controller is not None:
-        yield Candidate(found.controller)
-    yield Bound(search.lower, Scope(found.q_bound), "dual sequence")
-    yield Steps(found.iterations)
+    yield from splitting(problem, formulation, warm, standing)
+    # An iteration only approaches an envelope that has no room inside. A program can touch it.
+    touching = not all(term.homogeneous for term in problem.terms)
+    if touching and standing.best is None and not standing.infeasible:
+        return (yield from growing_programs(problem, formulation.source_youla, None, standing))
     return None
+
+
+def _by_programs(
+    problem: Problem,
+    relaxed: Problem,
+    formulation: Formulation | None,
+    solver: str | None,
+    standing: Standing,
+) -> Engine[Status | None]:
+    if formulation is not None:
+        found = yield from subsearch(
+            "the search for a lower bound",
+            partial(splitting, relaxed, formulation, None),
+            verifier(relaxed, standing.scope),
+            tol=_BOUND_TOL * standing.tol,
+            budget=standing.budget.share(_BOUND_TIME),
+            scope=standing.scope,
+        )
+        yield from found.proofs
+    if standing.infeasible:
+        return None
+    youla = formulation and formulation.source_youla
+    return (yield from growing_programs(problem, youla, solver, standing))

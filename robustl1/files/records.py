@@ -20,7 +20,7 @@ from robustl1.files import assembly, values
 from robustl1.files.errors import FileError
 from robustl1.files.saved import SavedInfo, SavedResult
 from robustl1.results import Result
-from robustl1.runtime.search import Progress
+from robustl1.search import Progress
 from robustl1.systems.convert import realize
 from robustl1.systems.generalized import GeneralizedPlant
 

@@ -10,7 +10,7 @@ import scipy.signal
 from robustl1.analysis.frequency import gain_at
 from robustl1.analysis.l1 import channel_norms, settled_response, worst_case_input
 from robustl1.plots.canvas import axes_grid, finish, time_axis
-from robustl1.runtime.search import Progress
+from robustl1.search import Progress
 from robustl1.systems.convert import realize, zero_order_hold
 from robustl1.systems.realization import Realization
 

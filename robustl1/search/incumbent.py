@@ -56,6 +56,8 @@ class Outcome:
     info: Mapping[str, Any]
     #: The error that stands for the outcome if there is no design.
     failure: InfeasibleError | SolverError
+    #: What a search with more limits can take over: the bounds, and any conflict.
+    proofs: tuple[Event, ...]
 
     def design(self) -> Verified:
         """The best design. Without one, raise `InfeasibleError` if that is proved, or else not."""
@@ -85,11 +87,12 @@ class Standing:
         self, tol: float, budget: Budget, scope: Scope, threshold: float | None = None
     ) -> None:
         self.budget, self.scope = budget, scope
-        self._tol, self._threshold = tol, threshold
+        self._tol, self.threshold = tol, threshold
         self._best: Verified | None = None
         #: The bounds for the whole scope, rising, and those for the search's own restrictions.
         self._bounds: list[Bound] = [NO_BOUND]
         self._restricted: list[Bound] = []
+        self._conflict: Conflict | None = None
         self._steps, self._verify_seconds = 0, 0.0
 
     @property
@@ -120,14 +123,14 @@ class Standing:
     @property
     def tol(self) -> float:
         """The gap to aim for. While a threshold lies within the gap, that may be narrower."""
-        if self._threshold is not None and self.lower <= self._threshold < self.upper:
-            return min(self._tol, (1 - self._threshold / self.upper) / 2)
+        if self.threshold is not None and self.lower <= self.threshold < self.upper:
+            return min(self._tol, (1 - self.threshold / self.upper) / 2)
         return self._tol
 
     @property
     def closed(self) -> bool:
         """Whether the question of the search is settled."""
-        if self._threshold is not None and self.upper < self._threshold:
+        if self.threshold is not None and self.upper < self.threshold:
             return True
         return self._best is not None and self._best.feasible and self._settles(self.bound)
 
@@ -143,6 +146,12 @@ class Standing:
         best = max(usable, key=lambda bound: (self._settles(bound), bound.value), default=whole)
         narrows = relative_gap(best.value, self.upper) < _WORTH_SHOWING * self.gap
         return best if narrows or self._settles(best) else whole
+
+    @property
+    def infeasible(self) -> bool:
+        """Whether it is proved that no controller in the scope keeps the limits."""
+        usage = self._conflict.usage if self._conflict else NO_BOUND
+        return usage.value > 1 and usage.scope.contains(self.scope)
 
     @property
     def steps(self) -> int:
@@ -178,7 +187,6 @@ class Incumbent(Standing):
         self._label, self._verify = label, verify
         #: The least objective of any verified design in the scope that keeps the limits.
         self._least = math.inf
-        self._conflict: Conflict | None = None
         self._history: list[Progress] = []
         self._estimates: list[Progress] = []
         self._notes: list[str] = []
@@ -268,7 +276,7 @@ class Incumbent(Standing):
                 "it does not keep."
             )
             self._forget_bounds_above(0.0)
-        if self._infeasible and self._least < math.inf:
+        if self.infeasible and self._least < math.inf:
             self._contradiction("limits that were proved to conflict are kept by a verified design")
         bound = self.bound
         if not bound.scope.contains(self.scope):
@@ -286,25 +294,22 @@ class Incumbent(Standing):
             "q_bound": bound.scope.q_bound,
             "notes": tuple(dict.fromkeys(self._notes)),
         }
-        bounds = bound, self._bounds[-1]
+        whole, failure = self._bounds[-1], self._failure(status)
+        cause = Report(restriction=self._facts.get("restriction"))
+        proofs = whole, bound, cause, *([self._conflict] if self._conflict else [])
         return Outcome(
-            self._best, *bounds, status, stopped, self._facts, info, self._failure(status)
+            self._best, bound, whole, status, stopped, self._facts, info, failure, proofs
         )
 
     def _restriction_note(self) -> str:
-        cause = self._facts.get("restriction", "The search restricted itself")
+        cause = self._facts.get("restriction") or "The search restricted itself"
         widened = "A much wider bound on Q gains less than tol. " if self.closed else ""
         whole = "all controllers" if self.scope.kind == "all" else "the problem as stated"
         return f"{cause}. {widened}For {whole}, the bound is {self.lower:.6g}."
 
-    @property
-    def _infeasible(self) -> bool:
-        usage = self._conflict.usage if self._conflict else NO_BOUND
-        return usage.value > 1 and usage.scope.contains(self.scope)
-
     def _failure(self, status: Status) -> InfeasibleError | SolverError:
         if self._conflict is not None:
-            if self._infeasible:
+            if self.infeasible:
                 return InfeasibleError(self._conflict.if_proved)
             return SolverError(self._conflict.otherwise)
         cut = status in ("time_limit", "interrupted")

@@ -13,6 +13,9 @@ from robustl1.specifications.terms import Loop, Signals, Term, Terms
 from robustl1.systems.channels import Channels, channel_indices, signal_names
 from robustl1.systems.convert import is_discrete, realize
 
+# What rounding a measurement up can add to a gain that is at its limit
+_SLACK = 2e-8
+
 
 @dataclass(frozen=True, eq=False)
 class Limit:
@@ -25,13 +28,15 @@ class Limit:
     scale: float
     #: By how much rounding errors may exceed the bound.
     slack: float = 0.0
+    #: The place in ``subject_to`` and the text of the constraint, which may make several limits.
+    source: tuple[int, str] | None = None
 
 
 class Constraint(ABC):
     """What ``subject_to`` takes."""
 
     @abstractmethod
-    def _limit(self, signals: Signals) -> Limit: ...
+    def _limits(self, signals: Signals) -> list[Limit]: ...
 
     def __bool__(self) -> bool:
         raise OptionError(
@@ -174,10 +179,9 @@ class GainLimit(Constraint):
     def __init__(self, gain: Objective, bound: float) -> None:
         self._gain, self._bound = gain, bound
 
-    def _limit(self, signals: Signals) -> Limit:
-        # The slack is what rounding a measurement up can add to a gain that is at its limit.
+    def _limits(self, signals: Signals) -> list[Limit]:
         terms, bound = self._gain._terms(signals), self._bound
-        return Limit(repr(self._gain), terms, bound, bound, 2e-8 * bound)
+        return [Limit(repr(self._gain), terms, bound, bound, _SLACK * bound)]
 
     def __repr__(self) -> str:
         return f"{self._gain!r} <= {self._bound:g}"

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from robustl1.analysis.budget import budgeted_gains
+from robustl1.solvers.gauges import BudgetGauge, EllipsoidGauge, Gauge
 from robustl1.specifications.algebra import Gain
 from robustl1.specifications.gains import PeakTerm
 from robustl1.specifications.terms import Loop, Signals, Term, View, grouped
@@ -51,6 +52,10 @@ class BudgetTerm(Term):
     def conservative(self) -> bool:
         """A shared multiplier overstates the gain of several outputs."""
         return self.shared and len(self.rows) > 1
+
+    def gauge(self, factor: float, dead_time: int) -> Gauge:
+        """See `Term`."""
+        return (EllipsoidGauge if self.ellipsoid else BudgetGauge)(self.budgets)
 
     def measure(self, loop: Loop) -> float:
         """The value over infinite time."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,14 @@ from numpy.typing import ArrayLike
 
 from robustl1.analysis.induced import decayed_response, free_response, run_steps
 from robustl1.errors import OptionError
+from robustl1.solvers.gauges import EnvelopeGauge, Gauge
 from robustl1.specifications.algebra import Constraint, Limit, check_loop, measure_sum, term_fields
-from robustl1.specifications.terms import Loop, Signals, Term, View, grouped
+from robustl1.specifications.terms import Filters, Loop, Signals, Term, View, grouped
 from robustl1.systems.channels import Channels
-from robustl1.systems.realization import Array
+from robustl1.systems.realization import Array, Realization
+
+# By how much of its typical bound a response that must touch a bound may pass it
+_SLACK = 1e-7
 
 
 class Envelope(Constraint):
@@ -92,13 +97,14 @@ class Envelope(Constraint):
         -0.5
         """
         checked, signals = check_loop(loop)
-        return measure_sum(self._limit(signals).terms, checked)
+        return max(measure_sum(limit.terms, checked) for limit in self._limits(signals))
 
     def __call__(self, loop: Any) -> float:
         """Short for `evaluate`."""
         return self.evaluate(loop)
 
-    def _limit(self, signals: Signals) -> Limit:
+    def _limits(self, signals: Signals) -> list[Limit]:
+        """One limit an output, since each output has a unit of its own."""
         signals.require_discrete(repr(self))
         fields = term_fields(repr(self), self._outputs, self._inputs, signals)
         outputs, inputs = len(fields["rows"]), len(fields["cols"])
@@ -113,10 +119,17 @@ class Envelope(Constraint):
                     f"{name} of {self!r} has {len(given)} row(s) for {allowed[0]} {side}(s). "
                     f"Give one row an {side}, or choose other {side}s."
                 )
-        term = EnvelopeTerm(**fields, signal=signal, lower=self._lower, upper=self._upper)
-        sizes = np.abs(np.append(self._lower, self._upper))
-        scale = float(sizes[np.isfinite(sizes)].max() or np.abs(signal).max() or 1.0)
-        return Limit(term.name, ((1.0, term),), 0.0, scale, 1e-7 * scale)
+        limits = []
+        for i, row in enumerate(fields["rows"]):
+            lower, upper = (bound[[i % len(bound)]] for bound in (self._lower, self._upper))
+            if np.isfinite(lower).any() or np.isfinite(upper).any():
+                reach = 1.0 if signals.sizes is None else signals.sizes[row, fields["cols"]].max()
+                scale = _typical_bound(lower, upper) or float(np.abs(signal).max() * reach) or 1.0
+                name = repr(self) + f" on {signals.outputs[row]}" * (outputs > 1)
+                own = fields | {"name": name, "rows": (row,), "scale": scale}
+                term = EnvelopeTerm(**own, signal=signal, lower=lower, upper=upper)
+                limits.append(Limit(name, ((1.0, term),), 0.0, scale, _SLACK * scale))
+        return limits
 
     def __repr__(self) -> str:
         arguments = ["'step'" if self._signal is None else "signal"]
@@ -125,6 +138,13 @@ class Envelope(Constraint):
         for name, channels in (("outputs", self._outputs), ("inputs", self._inputs)):
             arguments += [] if channels is None else [f"{name}={channels!r}"]
         return f"Envelope({', '.join(arguments)})"
+
+
+def _typical_bound(lower: Array, upper: Array) -> float:
+    """The median size of the bounds, which a huge one that stands for none does not move."""
+    sizes = np.unique(np.abs(np.append(lower, upper)))
+    sizes = sizes[(sizes > 0) & (sizes < np.inf)]
+    return float(sizes[(len(sizes) - 1) // 2]) if sizes.size else 0.0
 
 
 def _samples(name: str, values: Any, wanted: str) -> Array:
@@ -159,11 +179,37 @@ class EnvelopeTerm(Term):
     signal: Array
     lower: Array
     upper: Array
+    #: The size against which an excursion is small or large.
+    scale: float = 1.0
+    homogeneous = False
 
     @property
     def least_horizon(self) -> int:
         """From the last of these samples on, the signal and the bounds are constant."""
         return max(data.shape[-1] for data in (self.signal, self.lower, self.upper))
+
+    @property
+    def _summed(self) -> bool:
+        """Whether the signal lasts, so that the response is the sum of that to its changes."""
+        return bool(self.signal[:, :, -1].any())
+
+    @cached_property
+    def filters(self) -> Filters:
+        """The signal, or its changes, as a filter on the inputs. A step needs none."""
+        taps = np.diff(self.signal, prepend=0.0) if self._summed else self.signal
+        taps = taps[:, :, : np.flatnonzero(taps.any(axis=(0, 1))).max(initial=0) + 1]
+        step = np.array_equal(taps, np.eye(len(taps))[:, :, None])
+        return Filters(right=None if step else Realization.fir(taps))
+
+    @property
+    def filter_order(self) -> int:
+        """See `Term`."""
+        return self.signal.shape[2] - 1
+
+    def gauge(self, factor: float, dead_time: int) -> Gauge:
+        """See `Term`."""
+        (lower,), (upper,) = factor * self.lower, factor * self.upper
+        return EnvelopeGauge(lower, upper, factor * self.scale, self._summed, dead_time)
 
     def bounds(self, length: int) -> tuple[Array, Array]:
         """Both bounds as (outputs, cases, samples)."""

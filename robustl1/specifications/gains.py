@@ -6,7 +6,7 @@ import math
 import numbers
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from robustl1.analysis.frequency import h2_gain
 from robustl1.analysis.induced import PEAKS, Norms, dual_exponent, gain_profile
 from robustl1.analysis.l1 import ROUND_UP, peak_gain
 from robustl1.errors import OptionError, PlantError
+from robustl1.solvers.gauges import Gauge, LargestNormGauge, PeakGauge
 from robustl1.specifications.algebra import Gain
 from robustl1.specifications.terms import Loop, Signals, Term, View, grouped
 from robustl1.systems.channels import Channels, channel_indices
@@ -159,6 +160,10 @@ def _describe_norms(norms: Norms) -> list[str]:
 class H2Term(Term):
     """The H2 norm of the settled loop."""
 
+    def gauge(self, factor: float, dead_time: int) -> Gauge:
+        """See `Term`."""
+        return LargestNormGauge((), 2.0)
+
     def measure(self, loop: Loop) -> float:
         """The value over infinite time."""
         system = loop.select(self.rows, self.cols).system
@@ -180,6 +185,15 @@ class InducedTerm(Term):
     """The largest norm of the map from the history of the inputs to the present outputs."""
 
     norms: Norms = PEAKS
+    #: The axis of time, if the norm is that of one instant and not of the whole history.
+    _instants: ClassVar[tuple[int, ...]] = ()
+
+    def gauge(self, factor: float, dead_time: int) -> Gauge:
+        """See `Term`."""
+        p, r = self.norms
+        if r == math.inf:  # the worst row
+            return LargestNormGauge((0, *self._instants), dual_exponent(p))
+        return LargestNormGauge((1, 2), r) if p == 1 else LargestNormGauge(self._instants, None)
 
     def profile(self, loop: Loop) -> tuple[Array, float]:
         """The gain at each instant until it has settled, and its bound over infinite time."""
@@ -213,6 +227,10 @@ class InducedTerm(Term):
 class PeakTerm(InducedTerm):
     """The l1 norm."""
 
+    def gauge(self, factor: float, dead_time: int) -> Gauge:
+        """See `Term`."""
+        return PeakGauge()
+
     def measure(self, loop: Loop) -> float:
         """The value over infinite time."""
         if loop.start:
@@ -240,6 +258,7 @@ class InitialStateTerm(InducedTerm):
     """The largest norm of the map from the initial state to the outputs at one instant."""
 
     states: tuple[int, ...]
+    _instants = (2,)
 
     def profile(self, loop: Loop) -> tuple[Array, float]:
         """The gain at each instant until it has died, and its bound over infinite time."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,10 @@ from robustl1.analysis.band import band_peak
 from robustl1.analysis.frequency import frequency_peak, h2_gain
 from robustl1.errors import OptionError, PlantError
 from robustl1.runtime import options
+from robustl1.solvers.gauges import FrequencyGauge, Gauge
 from robustl1.specifications.algebra import Gain
-from robustl1.specifications.terms import Loop, Signals, Term, View
+from robustl1.specifications.terms import Filters, Loop, Signals, Term, View
+from robustl1.systems.all_pass import all_pass_for, times_all_pass
 from robustl1.systems.channels import Channels
 from robustl1.systems.convert import common_time_base, realize
 from robustl1.systems.realization import Array, Realization
@@ -133,6 +136,10 @@ def _check_band(band: Any) -> tuple[float, float] | None:
     raise OptionError(f"band must be (low, high) with 0 <= low <= high, not {band!r}.")
 
 
+def _is_constant(system: Realization, gain: Array) -> bool:
+    return system.order == 0 and np.array_equal(system.D, gain)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class HinfTerm(Term):
     """The peak of the error ``target - left T right`` of the settled loop."""
@@ -155,6 +162,28 @@ class HinfTerm(Term):
     def stable(self) -> bool:
         """Whether the target and the weights are stable discrete systems."""
         return all(system.is_stable() for system in (self.target, self.left, self.right))
+
+    @cached_property
+    def filters(self) -> Filters:
+        """The weights and the target. An all-pass factor makes them stable, and changes no gain."""
+        left, right, target = self.left, self.right, self.target
+        if not self.stable:
+            on_left, on_right = all_pass_for(left, target), all_pass_for(right)
+            left, right = times_all_pass(on_left, left), times_all_pass(on_right, right)
+            target = times_all_pass(on_left @ on_right, target)
+        return Filters(
+            *(None if _is_constant(W, np.eye(len(W.D))) else W for W in (left, right)),
+            None if _is_constant(target, np.zeros(target.shape)) else target,
+        )
+
+    @property
+    def filter_order(self) -> int:
+        """See `Term`."""
+        return self.left.order + self.right.order + self.target.order
+
+    def gauge(self, factor: float, dead_time: int) -> Gauge:
+        """See `Term`."""
+        return FrequencyGauge(self.entrywise, self.band)
 
     def error(self, loop: Loop) -> Realization:
         """The system whose gain counts."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -19,8 +19,7 @@ from robustl1.specifications.terms import Loop, Signals, Term, Terms
 from robustl1.systems.plant import Plant
 from robustl1.systems.realization import Array, Realization
 
-# A channel this far below its size without feedback counts as cancelled. A gain of 1e8 around the
-# loop leaves about as much from rounding alone.
+# What rounding alone leaves of a channel that a gain of 1e8 cancels
 _NEGLIGIBLE = 1e-8
 
 #: The value of every term, on one loop or in one program.
@@ -39,6 +38,8 @@ class Problem:
     plant: Plant
     objective: Terms
     limits: tuple[Limit, ...]
+    #: A channel this far below its size without feedback counts as cancelled.
+    negligible: float = field(default=_NEGLIGIBLE, kw_only=True)
 
     @property
     def terms(self) -> list[Term]:
@@ -113,14 +114,14 @@ class Problem:
         """
         pairs = list(zip(self.objective, (sizes for _, sizes in self._open_sizes), strict=True))
         least = min(w * sizes[sizes > 0].min(initial=math.inf) for (w, _), sizes in pairs)
-        finest, coarsest = _NEGLIGIBLE * min(least, self.scale), _NEGLIGIBLE * self.scale
+        finest, coarsest = self.negligible * min(least, self.scale), self.negligible * self.scale
         if not finest < objective <= coarsest:
             return finest
         first = loop.order + 1
         for (_, term), sizes in pairs:
             if max(term.cols) < self.plant.nw:
                 response = loop.select(list(term.rows), list(term.cols)).impulse(first)
-                if np.any((np.abs(response).max(axis=2) > _NEGLIGIBLE * sizes) & (sizes > 0)):
+                if np.any((np.abs(response).max(axis=2) > self.negligible * sizes) & (sizes > 0)):
                     return finest
         return coarsest
 
@@ -151,6 +152,19 @@ class Measurement:
         return [c for c in limits if not total(c.terms, self.values) <= c.bound + c.slack]
 
     @property
+    def exceeded_values(self) -> dict[Limit, float]:
+        """The values of the limits that do not hold."""
+        return {limit: total(limit.terms, self.values) for limit in self.exceeded}
+
+    @property
+    def usage(self) -> float:
+        """The largest ratio of a limited value to its limit. It is at most 1 if all hold."""
+        excesses = (
+            (total(c.terms, self.values) - c.bound - c.slack) / c.scale for c in self.problem.limits
+        )
+        return max(0.0, 1 + max(excesses, default=-1.0))
+
+    @property
     def feasible(self) -> bool:
         """Whether every limit holds."""
         return not self.exceeded
@@ -158,26 +172,32 @@ class Measurement:
     def table(self, program: Values | None = None) -> SpecificationTable:
         """What a result shows; ``program`` has the values within a horizon that was given."""
         exceeded = self.exceeded
+        constraints: dict[object, list[Limit]] = {}
+        for limit in self.problem.limits:
+            constraints.setdefault(limit.source or limit, []).append(limit)
 
-        def row(name: str, terms: Terms, weight: float | None, limit: Limit | None) -> Any:
-            return Specification(
-                name=name,
-                weight=weight,
-                limit=None if limit is None else limit.bound,
-                achieved=total(terms, self.values),
-                program_value=None if program is None else total(terms, program),
-                met=limit not in exceeded,
+        def row(name: str, sums: list[Terms], **fields: Any) -> Specification:
+            achieved, within = (
+                None if values is None else max(total(terms, values) for terms in sums)
+                for values in (self.values, program)
             )
+            return Specification(name=name, achieved=achieved, program_value=within, **fields)  # type: ignore[arg-type]
 
-        return SpecificationTable(
-            [row(term.name, ((1.0, term),), w, None) for w, term in self.problem.objective]
-            + [row(limit.name, limit.terms, None, limit) for limit in self.problem.limits]
-        )
+        rows = [
+            row(term.name, [((1.0, term),)], weight=weight, limit=None, met=True)
+            for weight, term in self.problem.objective
+        ]
+        for own in constraints.values():
+            first = own[0]
+            name, met = first.source[1] if first.source else first.name, not {*own} & {*exceeded}
+            rows.append(row(name, [c.terms for c in own], weight=None, limit=first.bound, met=met))
+        return SpecificationTable(rows)
 
 
 def check_problem(plant: Plant, minimize: Any = None, subject_to: Any = ()) -> Problem:
     """Check ``minimize`` and ``subject_to``. The default objective is the whole l1 norm."""
-    signals = Signals(plant.z_names, plant.w_names, plant.states, plant.dt)
+    sizes = np.maximum(*plant.channel_sizes)
+    signals = Signals(plant.z_names, plant.w_names, plant.states, plant.dt, sizes)
     if minimize is None:
         minimize = PeakGain()
     if not isinstance(minimize, Objective):
@@ -199,5 +219,6 @@ def check_problem(plant: Plant, minimize: Any = None, subject_to: Any = ()) -> P
                 f'subject_to[{i}] must be a limit such as PeakGain("u") <= 2, or an Envelope, '
                 f"not {entry!r}."
             )
-        limits.append(entry._limit(signals))
+        own = entry._limits(signals)
+        limits += [replace(c, source=(i, repr(entry))) for c in own] if len(own) > 1 else own
     return Problem(plant, objective, tuple(c for c in limits if c.terms and c.bound < math.inf))

@@ -9,11 +9,12 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 from robustl1.errors import PlantError
+from robustl1.solvers.gauges import Gauge
 from robustl1.systems.convert import TimeBase
-from robustl1.systems.realization import Realization
+from robustl1.systems.realization import Array, Realization
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,8 @@ class Signals:
     inputs: tuple[str, ...]
     states: tuple[str, ...]
     dt: TimeBase
+    #: For a plant, the size of each channel without feedback or with feedback of gain 1.
+    sizes: Array | None = None
 
     def require_discrete(self, what: str) -> None:
         """Raise `PlantError` in continuous time."""
@@ -79,6 +82,14 @@ class View(Protocol):
         """The value of a frequency term."""
 
 
+class Filters(NamedTuple):
+    """Stable systems around a term's channels. Its gauge reads ``left T right - target``."""
+
+    left: Realization | None = None
+    right: Realization | None = None
+    target: Realization | None = None
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Term(ABC):
     """A convex function of some channels of the loop."""
@@ -87,6 +98,8 @@ class Term(ABC):
     rows: tuple[int, ...]
     #: Disturbances. The initial value of state ``i`` counts as disturbance ``nw + i``.
     cols: tuple[int, ...]
+    #: Whether it is a norm. An envelope is not.
+    homogeneous: ClassVar[bool] = True
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -102,6 +115,23 @@ class Term(ABC):
     def conservative(self) -> bool:
         """Whether `expression` can exceed `measure`."""
         return False
+
+    @property
+    def filters(self) -> Filters:
+        """What splitting makes part of the plant."""
+        return Filters()
+
+    @property
+    def filter_order(self) -> int:
+        """The states of `filters`, without building them."""
+        return 0
+
+    @abstractmethod
+    def gauge(self, factor: float, dead_time: int) -> Gauge:
+        """The term for splitting, on its filtered channels times ``factor``.
+
+        No controller changes their first ``dead_time`` samples.
+        """
 
     @abstractmethod
     def measure(self, loop: Loop) -> float:

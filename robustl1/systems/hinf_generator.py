@@ -80,6 +80,8 @@ def controller_generator(
         dual, Z = _completed(measured, first).T, T.T @ Z @ T
         nw = system.shape[1] - ncon
         second = saddle(dual.select(slice(nw)), ncon, gamma, (Z + Z.T) / 2, discrete)
-        return _inverted(_completed(*_graded(dual.select(slice(nw, None)), second)[:2]).T, nmeas, ncon)
+        return _inverted(
+            _completed(*_graded(dual.select(slice(nw, None)), second)[:2]).T, nmeas, ncon
+        )
     except np.linalg.LinAlgError:
         return None

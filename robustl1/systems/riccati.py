@@ -21,8 +21,8 @@ from robustl1.systems.realization import Array, Realization
 CIRCLE = 1e-6
 #: Points just outside the unit circle, over all frequencies, that meet no usual pole or zero.
 PROBE_POINTS = 1.0123 * np.exp(1j * np.array([0.05, 0.21, 0.6, 1.3, 2.2]))
-# An input direction this much weaker than the others counts as having no effect.
-_NO_EFFECT = 1e-10
+#: An input direction this much weaker than the others counts as having no effect.
+NO_EFFECT = 1e-10
 
 
 @dataclass(frozen=True)
@@ -151,7 +151,7 @@ def input_effects(system: Realization, least: float = 1e-7) -> tuple[Array, int]
     response = system.C @ states + system.D
     # What rounding alone could leave of an entry that should be zero
     noise = np.linalg.norm(system.C, axis=1)[:, None] * np.linalg.norm(states, axis=1)[:, None]
-    response[:, np.all(np.abs(response) <= _NO_EFFECT / 10 * noise, axis=0)] = 0.0
+    response[:, np.all(np.abs(response) <= NO_EFFECT / 10 * noise, axis=0)] = 0.0
     effects = np.exp(np.log(np.linalg.norm(response, axis=1) + 1e-300).mean(axis=0))
     idle = effects < 1e-200
     spare = np.linalg.norm(noise, axis=1).max(axis=0)
@@ -160,7 +160,7 @@ def input_effects(system: Realization, least: float = 1e-7) -> tuple[Array, int]
     response /= np.abs(response).max(axis=(0, 2))[:, None] + 1e-300
     sizes = np.linalg.svd(response, compute_uv=False)
     effects = np.maximum(effects, least * spare)
-    return effects, int((sizes > _NO_EFFECT * sizes[:, :1]).sum(axis=1).max())
+    return effects, int((sizes > NO_EFFECT * sizes[:, :1]).sum(axis=1).max())
 
 
 def stacked(top: Realization, C: Array, D: Array) -> Realization:

@@ -173,7 +173,7 @@ def q_norm(result):
 
 def test_zeros_on_the_unit_circle_get_a_bounded_scope():
     design = rl.L1Design(rl.examples.active_suspension())
-    result = checked(design.solve())
+    result = checked(design.solve(tol=0.02))
     assert (result.status, result.bound_scope) == ("optimal", "q_bound")
     assert "unit circle" in repr(result)
     assert result.gamma < 1.2280  # what 100 taps reach
@@ -275,7 +275,7 @@ def test_progress_bar_appears_on_request_or_on_a_slow_terminal(capsys, monkeypat
     design = rl.L1Design(rl.examples.multiblock())
     design.solve(progress=True)
     assert "L1Design" in capsys.readouterr().err
-    monkeypatch.setattr("robustl1.runtime.search._BAR_DELAY", 0.0)
+    monkeypatch.setattr("robustl1.runtime.progress._DELAY", 0.0)
     design.solve()
     assert capsys.readouterr().err == ""
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)

@@ -15,7 +15,7 @@ from numpy.testing import assert_array_equal
 from reference import plain_l1, random_plant
 
 import robustl1 as rl
-from robustl1.runtime.search import Progress
+from robustl1.search import Progress
 
 VERSION_1 = Path(__file__).parents[1] / "data" / "format_1.mat"
 

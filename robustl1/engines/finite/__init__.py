@@ -1,9 +1,9 @@
 """Finite programs: the best Youla parameter with so many taps, by a conic solver."""
 
-from robustl1.engines.finite.conflict import describe_conflict
 from robustl1.engines.finite.exchange import TapLaw
 from robustl1.engines.finite.fir import ProgramShape
-from robustl1.engines.finite.fixed import best_taps, designs_of_taps, finite_program
+from robustl1.engines.finite.fixed import best_taps, finite_program
+from robustl1.engines.finite.growing import growing_programs
 from robustl1.engines.finite.loops import YoulaLoops
 from robustl1.engines.finite.options import ProgramOptions, check_program_options, program_scope
 
@@ -14,8 +14,7 @@ __all__ = [
     "YoulaLoops",
     "best_taps",
     "check_program_options",
-    "describe_conflict",
-    "designs_of_taps",
     "finite_program",
+    "growing_programs",
     "program_scope",
 ]

@@ -5,54 +5,17 @@ proved bound above 1 on ``t`` shows that the limits conflict, and the multiplier
 and Vandenberghe, "Convex Optimization", section 11.4).
 """
 
-import math
-from collections.abc import Mapping
-
 from robustl1.certificates.bound import Bound, Scope
 from robustl1.engines.finite.exchange import ExchangeMethod
 from robustl1.search import Conflict, Engine
 from robustl1.specifications.algebra import Limit
+from robustl1.specifications.conflicts import describe_conflict
 from robustl1.specifications.problem import total
 
-# The advice adds this share to what a limit needs, to leave room for an objective.
-_ROOM = 2e-3
 # Limits that need this stretch leave too little room for a solver to find a point within them.
 _NO_ROOM = 0.999
 # The multipliers of the elastic limits sum to 1. One below this is the solver's zero.
 _PRESSED = 1e-4
-
-
-def describe_conflict(reached: Mapping[Limit, float], who: str, proved: float = 0.0) -> str:
-    """The message for limits that ``who`` (such as "no controller") cannot keep together.
-
-    ``reached`` has, for each limit at fault, a value such that one controller keeps them all.
-    ``proved`` is a relative stretch of those limits that is known to be needed.
-    """
-    stated, moves = [], []
-    for limit, value in reached.items():
-        stated.append(f"{limit.name} <= {limit.bound:g}" if limit.bound else limit.name)
-        enough = _rounded_up(value + _ROOM * max(value, limit.scale))
-        if limit.bound:
-            moves.append(f"{limit.name} to {enough:g} (+{_percent(enough / limit.bound - 1)})")
-        else:
-            moves.append(f"both bounds of {limit.name} outward by {enough:g}")
-    together = " together" if len(stated) > 1 else ""
-    needed = f" They cannot all move by less than {_percent(proved)}." if proved > 0 else ""
-    if not together:
-        needed = needed.replace("They cannot all", "It cannot")
-    return (
-        f"{who} keeps {' and '.join(stated)}{together}. "
-        f"It is enough to move {' and '.join(moves)}.{needed}"
-    )
-
-
-def _percent(share: float) -> str:
-    return f"{share:,.0%}" if share >= 1 else f"{100 * share:.3g}%"
-
-
-def _rounded_up(value: float) -> float:
-    step = 10.0 ** (math.floor(math.log10(value)) - 3)
-    return math.ceil(value / step) * step
 
 
 def find_conflict(failed: ExchangeMethod, scope: Scope, what: str) -> Engine[Conflict | None]:
@@ -78,12 +41,7 @@ def find_conflict(failed: ExchangeMethod, scope: Scope, what: str) -> Engine[Con
     reached = {c: total(c.terms, values) for c in limits if c in elastic.task.elastic}
     exceeded = {limit: value for limit, value in reached.items() if value > limit.bound}
     at_fault = exceeded or {limit: limit.bound for limit in pressed}
-    return Conflict(
-        usage,
-        f"subject_to cannot be met: {describe_conflict(at_fault, f'no {what}')}",
-        "subject_to was not met, though that is not proved impossible: "
-        + describe_conflict(at_fault, f"no {what} that was found"),
-    )
+    return describe_conflict(at_fault, usage, what)
 
 
 def _stretch(failed: ExchangeMethod, limits: tuple[Limit, ...]) -> Engine[ExchangeMethod | None]:

@@ -16,7 +16,7 @@ from robustl1.errors import InfeasibleError, SolverError
 from robustl1.runtime import options
 from robustl1.search import Candidate, Engine, Report, Standing, Status, Verified
 from robustl1.specifications.problem import Problem
-from robustl1.systems.youla import Youla, plain_youla
+from robustl1.systems.youla import plain_youla
 
 # The share of the tolerance that a finite horizon or grid may use.
 _ACCURACY = 0.1
@@ -44,16 +44,14 @@ def finite_program(
     return (yield from engine(problem, loops, sizes, chosen.solver, standing))
 
 
-def designs_of_taps(
-    problem: Problem, youla: Youla, taps: int, solver: str | None, standing: Standing
+def offer_best_taps(
+    problem: Problem, loops: YoulaLoops, sizes: ProgramShape, solver: str | None, standing: Standing
 ) -> Engine[bool]:
-    """Offer the best Q of so many taps in ``youla``; false if none keeps the limits.
+    """Offer the best Q of some sizes; false if none keeps the limits.
 
-    It yields no bound and no conflict, because the caller chose the taps.
+    It yields no bound and no conflict, because the caller chose the sizes.
     """
-    method = yield from _start(
-        problem, YoulaLoops(youla), ProgramShape(taps=taps), solver, standing
-    )
+    method = yield from _start(problem, loops, sizes, solver, standing)
     return (yield from _run(replace(method, accuracy=_ACCURACY * standing.tol)))
 
 

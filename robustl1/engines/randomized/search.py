@@ -114,7 +114,11 @@ class SoftSearch:
             yield Q, value
 
     def random(
-        self, standing: Standing, budget: Budget, rng: np.random.Generator, lemma: tuple[float, float, float]
+        self,
+        standing: Standing,
+        budget: Budget,
+        rng: np.random.Generator,
+        lemma: tuple[float, float, float],
     ) -> Engine[None]:
         """The double randomization of Theorem 1, with ``Q = 0`` as one more candidate.
 

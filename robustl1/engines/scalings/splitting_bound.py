@@ -8,8 +8,9 @@ import numpy as np
 
 from robustl1.engines.scalings.projection import MOST_ENTRIES, Projector
 from robustl1.runtime.budget import Budget
+from robustl1.solvers.block_program import BlockProgram
 from robustl1.solvers.gauges import PeakGauge
-from robustl1.solvers.splitting import RowProgram, Splitting
+from robustl1.solvers.splitting import Splitting
 from robustl1.solvers.window import Window
 from robustl1.systems.realization import Array
 from robustl1.systems.youla import Youla
@@ -47,7 +48,7 @@ def bound_by_splitting(
     youla, unit = own.factors.youla, rows.max() * cols.max()
     length, scale = 1 << max(own.settling // 4, 63).bit_length(), needed / unit
     window = _OneRow(youla, length, scale)
-    engine = Splitting(RowProgram(PeakGauge(), np.ones(1), np.ones(1, dtype=bool)), window)
+    engine = Splitting(BlockProgram.of(PeakGauge(), window.H.shape[:2]), window)
     while engine.iterations < _MOST_STEPS:
         budget.checkpoint()
         now = engine.run(max(10, engine.iterations // 5))

@@ -3,85 +3,48 @@
 from __future__ import annotations
 
 import math
-import time
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from robustl1.certificates.duality import Factors
-from robustl1.runtime.search import relative_gap
-from robustl1.solvers.splitting import Estimate, RowProgram, Splitting
+from robustl1.certificates.bound import relative_gap
+from robustl1.certificates.prover import ramp
+from robustl1.engines.splitting import endings
+from robustl1.engines.splitting.formulation import MAX_WINDOW, SMALL_WINDOW, Formulation
+from robustl1.runtime.budget import Budget
+from robustl1.solvers.block_program import BlockProgram
+from robustl1.solvers.splitting import Estimate, Splitting
 from robustl1.solvers.window import ModelWindow, Window, periodic
 from robustl1.systems.realization import Array, Realization
 
-#: The most samples, over all channels, that a window holds. It keeps a search within 2 GB.
-MAX_WINDOW = 1 << 23
-# Below this many samples, the cost of a step is mostly that of calling numpy.
-_SMALL_WINDOW = 6000
+# Single precision serves down to this gap, and pays from this many samples on.
+_SINGLE_GAP, _SINGLE_SIZE = 1e-3, 2048
+# The steps between two estimates: at least, and at most. Within that, a twelfth of all so far.
+_FEWEST_STEPS, _MOST_STEPS = 8, 50
+# Limits are tightened by as much as costs this share of the gap.
+_MARGIN_COST = 0.25
+# A limit that costs less than this share of the objective is tightened as if it cost as much.
+_LEAST_MULTIPLIER = 0.3
+# An iterate keeps the limits if it keeps this share of the margin. Compression may use the rest.
+_KEPT_MARGIN = 0.3
+# A window is too short if what it misses of the loop is worth this share of the gap.
+_MISSED = 0.1
 
 
-@dataclass
-class WarmStart:
+class WarmStart(NamedTuple):
     """Where the last of a series of similar problems ended."""
 
-    Q: Array | None = None
-    G: Array | None = None
-    step: float | None = None
-
-
-class Formulation(NamedTuple):
-    """A program for the loop of some factors, divided by ``unit``."""
-
-    factors: Factors
-    program: RowProgram
-    unit: float
+    Q: Array
+    G: Array
+    step: float
 
 
 class Iterate(NamedTuple):
-    """A ``Q`` or a ``G``, and its value in the window."""
+    """A ``Q`` or a ``G``, and its value in the window. A ``Q`` also uses some of the limits."""
 
     value: float
     sequence: Array
-
-
-def plateau(G: Array) -> Array | None:
-    """The constant on which a dual iterate has settled where ``Q`` ends, if it has.
-
-    That happens where a steady-state gain binds. The best ``G`` then never decays.
-    """
-    late = G[:, :, 3 * G.shape[2] // 8 : G.shape[2] // 2]
-    level = late.mean(axis=2, keepdims=True, dtype=float)
-    settled = np.sum(level**2) > 0.8 * np.mean(late * late, axis=2).sum()
-    return level if settled and np.abs(level).max() > 0.02 * np.abs(G).max() else None
-
-
-def ramp(length: int, start: int, stop: int) -> Array:
-    """Weights that fall from 1 to 0 between two samples."""
-    return np.clip((stop - np.arange(length)) / (stop - start), 0.0, 1.0)
-
-
-def continued(G: Array, level: Array, length: int) -> Array:
-    """A dual iterate that goes on along its plateau, fading out slowly."""
-    N = G.shape[2]
-    longer = level * ramp(length, N // 2, length)
-    longer[:, :, :N] += (G - level) * ramp(N, 3 * N // 8, N // 2)
-    return longer
-
-
-def first_length(factors: Factors) -> int:
-    """A window in whose second half the factors have nearly died."""
-    channels = factors.youla.H.D.size
-    longest = max(16, MAX_WINDOW // 16 // channels)
-    length, known = min(128, max(16, 1 << int(math.log2(_SMALL_WINDOW / channels + 1)))), 0
-    while 2 * length <= longest:
-        if length > known:
-            known = min(4 * length, longest)
-            sums = [np.abs(X).sum(axis=(0, 1)).cumsum() for X in factors.responses(known)]
-        if all(s[length // 2] >= max(0.9 * s[length - 1], 0.5 * s[-1]) for s in sums):
-            break
-        length *= 2
-    return length
+    usage: float = 0.0
 
 
 class PrimalDualIteration:
@@ -90,123 +53,184 @@ class PrimalDualIteration:
     now: Estimate
 
     def __init__(
-        self, formulation: Formulation, window: int | Window, tol: float, truncated: bool = False
+        self,
+        formulation: Formulation,
+        window: int | Window,
+        tol: float,
+        *,
+        program: BlockProgram | None = None,
+        truncated: bool = False,
     ) -> None:
-        self.formulation, self._tol = formulation, tol
+        self.formulation, self.tol = formulation, tol
         window = window if isinstance(window, Window) else self._window(window)
-        self.engine = Splitting(formulation.program, window, truncated)
+        self.solver = Splitting(program or formulation.program, window, truncated)
         #: The best iterate that keeps the limits, and the best dual one, in this window.
-        self.best: Iterate | None = None
-        self.dual = Iterate(-math.inf, self.engine.window.H)
+        self.primal: Iterate | None = None
+        self.dual = Iterate(-math.inf, self.solver.window.H)
+        #: A Q with room within the limits. A little of it restores an iterate that is beyond them.
+        self._interior: Iterate | None = None
+        self._known: list[Realization] = []
         self.iterations = 0
         #: Seconds a step.
         self.pace = 0.0
 
     def _window(self, length: int) -> Window:
         youla = self.formulation.factors.youla
-        single = self._tol >= 1e-3 and youla.H.D.size * length > 2048
+        single = self.tol >= _SINGLE_GAP and youla.H.D.size * length > _SINGLE_SIZE
         dtype = np.float32 if single else np.float64
         return Window(youla, length, length // 2, self.formulation.unit, dtype)
 
     @property
     def length(self) -> int:
         """The samples in the window."""
-        return self.engine.window.length
+        return self.solver.window.length
 
     @property
     def size(self) -> int:
         """The samples in the window, over all channels."""
-        return int(self.engine.window.H.size)
+        return int(self.solver.window.H.size)
 
     @property
     def upper(self) -> float:
         """The best feasible value, or else the current one with a charge for broken limits."""
         now, unit = self.now, self.formulation.unit
-        return self.best.value if self.best else unit * (now.upper + now.price * (now.usage - 1))
+        charged = unit * (now.upper + now.multiplier * (now.usage - 1))
+        return self.primal.value if self.primal else charged
 
     @property
     def gap(self) -> float:
         """The gap within the window."""
-        return relative_gap(max(0.0, self.dual.value), self.upper)
+        return max(0.0, relative_gap(max(0.0, self.dual.value), self.upper))
 
-    def advance(self) -> int:
+    def advance(self, budget: Budget) -> int:
         """Take a batch of steps, and return their number."""
-        engine, unit = self.engine, self.formulation.unit
-        count = min(max(8, engine.iterations // 12), 50, max(2, 2 * MAX_WINDOW // self.size))
-        began = time.perf_counter()
-        now = self.now = engine.run(count)
-        self.pace = (time.perf_counter() - began) / count
+        solver, unit = self.solver, self.formulation.unit
+        count = min(max(_FEWEST_STEPS, solver.iterations // 12), _MOST_STEPS)
+        count, began = min(count, max(2, 2 * MAX_WINDOW // self.size)), budget.elapsed
+        now = self.now = solver.run(count)
+        self.pace = (budget.elapsed - began) / count
         self.iterations += count
-        if now.usage <= 1 - 0.3 * engine.margin and now.upper * unit < (self.best or [np.inf])[0]:
-            self.best = Iterate(now.upper * unit, now.Q)
+        self._consider(Iterate(now.upper * unit, now.Q, now.usage))
         if now.lower * unit > self.dual.value:
             self.dual = Iterate(now.lower * unit, now.G)
-        if now.usage and not engine.truncated:
-            # Tighten the limits by as much as costs a fraction of the gap.
-            wanted = 0.25 * max(self._tol, min(self.gap, 0.1) / 2)
-            engine.margin = wanted / max(now.price / (now.upper or 1.0), 0.3)
+        if solver.program.limits and not solver.truncated:
+            charged = now.upper + now.multiplier * max(0.0, now.usage - 1)
+            gap = min(self.gap, max(0.0, relative_gap(max(0.0, now.lower), charged)), 0.1)
+            multiplier = max(now.multiplier / (now.upper or 1.0), _LEAST_MULTIPLIER)
+            solver.margin = _MARGIN_COST * max(self.tol, gap / 2) / multiplier
         return count
+
+    def _consider(self, iterate: Iterate) -> None:
+        allowed, inside = 1 - _KEPT_MARGIN * self.solver.margin, self._interior
+        if iterate.usage <= allowed:
+            if self.solver.program.limits and (
+                inside is None or self._mixing_cost(iterate) < self._mixing_cost(inside)
+            ):
+                self._interior = iterate
+        elif inside is not None and inside.usage < allowed:
+            # The gains are convex in Q, so a mixture is at least as good as these numbers say.
+            share = (iterate.usage - allowed) / (iterate.usage - inside.usage)
+            value = iterate.value + share * (inside.value - iterate.value)
+            if self.primal and value >= self.primal.value:
+                return
+            mixture = iterate.sequence + share * (inside.sequence - iterate.sequence)
+            iterate = Iterate(value, mixture, allowed)
+        else:
+            return
+        if self.primal is None or iterate.value < self.primal.value:
+            self.primal = iterate
+
+    def _mixing_cost(self, inside: Iterate) -> float:
+        """About what a mixture with this iterate adds to the objective, for each unit of usage."""
+        room = 1 - self.solver.margin - inside.usage
+        return (inside.value - max(0.0, 0.99 * self.dual.value)) / room if room > 0 else math.inf
+
+    def know(self, K: Realization) -> None:
+        """Take note of a stabilizing controller, as a design or as one to mix in."""
+        self._known.append(K)
+        self._consider_taps(self.parameter(K))
+
+    def _consider_taps(self, Q: Array) -> None:
+        window = self.solver.window
+        Q = window.resized(Q, window.taps)
+        value, usage = self.solver.program.values(window.H + window.forward(Q))
+        self._consider(Iterate(value * self.formulation.unit, Q, usage))
+
+    def parameter(self, K: Realization) -> Array:
+        """The taps whose loop comes closest to that of a stabilizing controller."""
+        window, loop = self.solver.window, self.formulation.factors.youla.plant.system.lft(K)
+        T = window.resized(periodic(loop.triangular, self.length), self.length)
+        return window.adjoint(T / self.formulation.unit - window.H)
 
     @property
     def horizon_too_short(self) -> bool:
         """Whether the response clearly wants more room than the window has."""
         now, N = self.now, self.length
-        upper, usage = self.formulation.program.values(now.T[:, :, : 3 * N // 4])
-        late = now.upper - upper + now.price * (now.usage - usage)
-        if late > 0.1 * max(self.gap, self._tol) * now.upper:
+        upper, usage = self.solver.program.values(now.T[:, :, : 3 * N // 4])
+        late = abs(now.upper - upper) + now.multiplier * abs(now.usage - usage) + now.off_grid / 2
+        if late > _MISSED * max(self.gap, self.tol) * now.upper:
             return True
         # A dual iterate that is cut off makes a poor certificate, and small windows are cheap.
-        if self.size > _SMALL_WINDOW or self.gap > 0.1:
+        if self.size > SMALL_WINDOW or self.gap > 0.1:
             return False
         edge = np.abs(now.G[:, :, 7 * N // 16 : N // 2]).max() / (np.abs(now.G).max() or 1.0)
-        return bool(edge > 0.2) and plateau(now.G) is None
+        return bool(edge > 0.2) and endings.plateau(now.G) is None
 
     def distrust(self) -> None:
         """Charge more for stray dual weight, after a proof fell short of the estimate."""
-        self.engine.stray_price *= 3
+        self.solver.stray_price *= 3
         self.dual = Iterate(-math.inf, self.dual.sequence)
 
     def start_from(self, Q: Array, G: Array, step: float | None) -> None:
         """Go on from another iterate, in this window."""
-        self.engine.move_to(self.engine.window, Q, G, step)
+        self.solver.move_to(self.solver.window, Q, G, step)
 
     def grow(self) -> None:
         """Double the window."""
-        G, N = self.now.G, self.length
-        if self.engine.truncated:  # keep the start, and stretch the way in which G ends
-            level = G[:, :, N // 8 : N // 4].mean(axis=2, keepdims=True)
-            if np.sum(level**2) > 0.5 * np.mean(G[:, :, N // 8 : N // 4] ** 2, axis=2).sum():
-                G = np.concatenate([G[:, :, : N // 4], G[:, :, N // 4 :].repeat(3, axis=2)], axis=2)
-        elif (level := plateau(G)) is not None:
-            middle = np.broadcast_to(level.astype(G.dtype), (*G.shape[:2], N // 2))
-            G = np.concatenate([G[:, :, : 7 * N // 16], middle, G[:, :, 7 * N // 16 :]], axis=2)
-        self.engine.move_to(self._window(2 * N), self.now.Q, G)
-        self.best, self.dual, self.pace = None, Iterate(-math.inf, G), 2 * self.pace
+        solver, inside = self.solver, self._interior
+        if solver.truncated:
+            G = endings.doubled_truncated(self.now.G)
+        else:
+            G = endings.doubled(self.now.G, solver.program)
+        solver.move_to(self._window(2 * self.length), self.now.Q, G)
+        self.primal, self.dual, self.pace = None, Iterate(-math.inf, G), 2 * self.pace
+        self._interior = None
+        for Q in [*map(self.parameter, self._known), *([inside.sequence] if inside else [])]:
+            self._consider_taps(Q)
 
-    def relaxation(self) -> PrimalDualIteration:
-        """The truncated problem, started here, with room for the whole dual iterate."""
-        G = self.dual.sequence
-        length = self.length * (2 if 2 * self.size <= MAX_WINDOW else 1)
-        track = PrimalDualIteration(self.formulation, length, self._tol, truncated=True)
-        if (level := plateau(G)) is not None:
-            G = continued(G, level, self.length)
-        track.start_from(
-            self.now.Q, G * ramp(self.length, length // 4, length // 2), self.engine.step
-        )
-        track.pace = 2 * self.pace
-        return track
+    def relaxation(self) -> PrimalDualIteration | None:
+        """An easier problem whose dual makes a better certificate, started here.
+
+        That is the truncated problem, with room for the whole dual iterate, or else the one with
+        narrower bands. A gain over all frequencies has no such problem.
+        """
+        program, G = self.solver.program, self.dual.sequence
+        if program.banded:
+            narrowed = program.narrowed(endings.BAND_INSET)
+            relaxed = PrimalDualIteration(self.formulation, self.length, self.tol, program=narrowed)
+        elif program.two_sided:
+            return None
+        else:
+            length = self.length * (2 if 2 * self.size <= MAX_WINDOW else 1)
+            relaxed = PrimalDualIteration(self.formulation, length, self.tol, truncated=True)
+            if (level := endings.plateau(G)) is not None:
+                G = endings.continued(G, level, self.length)
+            G = G * ramp(self.length, length // 4, length // 2)
+        relaxed.start_from(self.now.Q, G, self.solver.step)
+        relaxed.pace = 2 * self.pace
+        return relaxed
 
     def refitting(self, model: Realization) -> tuple[PrimalDualIteration, ModelWindow]:
         """The problem for a ``Q`` with the poles of ``model``, started there."""
-        window = ModelWindow(self.engine.window, model)
-        track = PrimalDualIteration(self.formulation, window, self._tol)
-        track.start_from(periodic(model, self.length), self.now.G, self.engine.step)
-        track.engine.margin = self.engine.margin
-        return track, window
+        window = ModelWindow(self.solver.window, model)
+        refit = PrimalDualIteration(self.formulation, window, self.tol)
+        refit.start_from(periodic(model, self.length), self.now.G, self.solver.step)
+        refit.solver.margin = self.solver.margin
+        return refit, window
 
     def values(self, Q: Realization) -> tuple[float, float]:
         """The objective and the usage of the limits that the window sees for a contractive Q."""
-        window = self.engine.window
+        window = self.solver.window
         taps = window.resized(periodic(Q, window.length), window.length)
-        value, usage = self.formulation.program.values(window.H + window.forward(taps))
+        value, usage = self.solver.program.values(window.H + window.forward(taps))
         return value * self.formulation.unit, usage

@@ -95,9 +95,9 @@ def test_projections_match_a_quadratic_program(kind, level):
     point = np.random.default_rng(5).standard_normal((1, 3, 12))
     budgets = np.array([[0.6, 3.5, 40.0]])
     gauge = kind() if kind is PeakGauge else kind(budgets)
-    gauge.prepare(abs(point))
+    gauge.prepare(point, 1.0)
     gain = gauge.cut(np.array([level]))[0]
-    G = gauge.project(point, np.array([level]))
+    G = gauge.project(point, [level], 0.0)
 
     X = cp.Variable((3, 12))
     limits = {

@@ -1,18 +1,23 @@
-"""The size of one row of a loop, in the three kinds of disturbance set, and its dual.
+"""The largest row gain of a loop, for the three kinds of disturbance set.
 
 A row's gain is the support function ``max <d, T_i>`` of a set of disturbance histories ``d``:
-the unit box, the box with a budget on each channel's sum, or the box within a ball. The
-splitting method needs the projection onto that set scaled by ``level``, which `Gauge.cut`
-prepares: it returns the gain of what the projection removes, and how fast that falls with
-``level``. That function is convex, so Newton's method finds the levels from any start.
+the unit box, the box with a budget on each channel's sum, or the box within a ball. The dual part
+of a point is its projection onto that set, scaled by the row's level.
 """
 
-from typing import Protocol
+import math
 
 import numpy as np
 
 from robustl1.analysis.budget import ellipsoidal_sums, largest_sums, saturation_levels
+from robustl1.certificates.duality import Support
+from robustl1.solvers.gauges.base import Gauge, Line
 from robustl1.systems.realization import Array
+
+# The slope of a row that its level has used up. Any small one sends Newton's method back to 0.
+_LEAST_SLOPE = 1e-3
+# A budget this large is as good as none, and keeps products finite.
+_UNLIMITED = 1e30
 
 
 def _sums(X: Array) -> Array:
@@ -34,81 +39,111 @@ def _excess(sizes: Array, levels: Array, work: Array) -> tuple[Array, Array]:
     return total, _sums(np.sign(work, out=work))
 
 
-class Gauge(Protocol):
-    """Row gains of sequences with the shape ``(rows, columns, samples)``."""
-
-    def gains(self, T: Array) -> Array:
-        """The gain of each row."""
-
-    def dual_gains(self, G: Array) -> Array:
-        """The least numbers with ``<G_i, T_i> <= dual_gains(G)[i] * gains(T)[i]``."""
-
-    def prepare(self, sizes: Array) -> None:
-        """Take the absolute values of the point to project."""
-
-    def cut(self, levels: Array) -> tuple[Array, Array]:
-        """The gain of each row of the remainder, and minus its slope in ``levels``."""
-
-    def project(self, point: Array, levels: Array) -> Array:
-        """The projection of the prepared point."""
-
-
-class PeakGauge:
+class PeakGauge(Gauge):
     """The unit box: the l1 norm."""
+
+    endless = True
 
     def __init__(self) -> None:
         self._sizes = self._work = np.zeros(0)
 
-    def gains(self, T: Array) -> Array:
+    def gain(self, T: Array) -> float:
         """See `Gauge`."""
+        return float(self.gains(T).max())
+
+    def support(self, G: Array, past: Array | None = None) -> Support:
+        """See `Gauge`."""
+        return Support(float(self.dual_gains(G).sum()))
+
+    def energy_ratio(self, shape: tuple[int, int]) -> float:
+        """See `Gauge`."""
+        return math.sqrt(shape[0])
+
+    def sample_ratio(self) -> float:
+        """See `Gauge`."""
+        return 1.0
+
+    def levels(self, G: Array) -> list[float]:
+        """See `Gauge`."""
+        return self.dual_gains(G).tolist() if G.size else [1 / len(G)] * len(G)
+
+    def tangents(self, levels: list[float], target: float) -> list[Line]:
+        """See `Gauge`."""
+        gains, counts = self.cut(np.array(levels))
+        slopes = np.maximum(counts, _LEAST_SLOPE).tolist()
+        rows = zip(gains.tolist(), slopes, levels, strict=True)
+        return [Line(gain + slope * level, slope, gain) for gain, slope, level in rows]
+
+    def project(self, point: Array, levels: list[float], target: float) -> Array:
+        """See `Gauge`."""
+        return self._clip(point, np.array(levels))
+
+    def gains(self, T: Array) -> Array:
+        """The gain of each row."""
         return _sums(np.abs(T)).sum(axis=1)
 
     def dual_gains(self, G: Array) -> Array:
-        """See `Gauge`."""
+        """The least numbers with ``<G_i, T_i> <= dual_gains(G)[i] * gains(T)[i]``."""
         return np.abs(G).max(axis=2).max(axis=1).astype(float)
 
-    def prepare(self, sizes: Array) -> None:
+    def prepare(self, point: Array, step: float) -> None:
         """See `Gauge`."""
-        self._sizes, self._work = sizes, np.empty_like(sizes)
+        self._sizes, self._work = np.abs(point), np.empty_like(point)
 
     def cut(self, levels: Array) -> tuple[Array, Array]:
-        """See `Gauge`."""
+        """The gain that each row keeps at its level, and how fast that falls with the level."""
         total, count = _excess(self._sizes, levels, self._work)
         return total.sum(axis=1), count.sum(axis=1)
 
-    def project(self, point: Array, levels: Array) -> Array:
-        """See `Gauge`."""
+    def _clip(self, point: Array, levels: Array) -> Array:
         top = _spread(levels, point)
         np.minimum(point, top, out=self._work)
         return np.maximum(self._work, -top, out=self._work)
 
 
-class BudgetGauge(PeakGauge):
-    """The box with ``sum_k |d_j(k)| <= budgets[i, j]``. An infinite budget is the plain box."""
+class _LimitedBox(PeakGauge):
+    """A part of the box. An infinite budget is all of it."""
+
+    endless = False
 
     def __init__(self, budgets: Array) -> None:
         super().__init__()
-        self.budgets = np.minimum(budgets, 1e30)
+        self.budgets = np.minimum(budgets, _UNLIMITED)
+
+    def energy_ratio(self, shape: tuple[int, int]) -> float:
+        """A budget bounds the samples of a loop, not its energy."""
+        return math.inf
+
+    def sample_ratio(self) -> float:
+        """See `Gauge`."""
+        return 1 / min(1.0, float(self.budgets.min()))
+
+
+class BudgetGauge(_LimitedBox):
+    """The box with ``sum_k |d_j(k)| <= budgets[i, j]``."""
+
+    def __init__(self, budgets: Array) -> None:
+        super().__init__(budgets)
         self._floors = np.zeros(budgets.shape)
         self._pivots = np.zeros(budgets.shape)
 
     def gains(self, T: Array) -> Array:
-        """See `Gauge`."""
+        """See `PeakGauge`."""
         return largest_sums(T, self.budgets).sum(axis=1)
 
     def dual_gains(self, G: Array) -> Array:
-        """See `Gauge`."""
+        """See `PeakGauge`."""
         spent = (_sums(np.abs(G)) / self.budgets).max(axis=1)
         return np.maximum(super().dual_gains(G), spent)
 
-    def prepare(self, sizes: Array) -> None:
+    def prepare(self, point: Array, step: float) -> None:
         """See `Gauge`."""
-        super().prepare(sizes)
-        self._ranked = _Ranked(sizes)
+        super().prepare(point, step)
+        self._ranked = _Ranked(self._sizes)
         self._pivots = self._ranked.largest(np.ceil(self.budgets))
 
     def cut(self, levels: Array) -> tuple[Array, Array]:
-        """See `Gauge`."""
+        """See `PeakGauge`."""
         # The projection is clip(size - floor, 0, level), with the floor that spends the budget.
         # It lies within one level of the sample on which the budget runs out.
         level, budgets = levels[:, None], self.budgets
@@ -128,8 +163,7 @@ class BudgetGauge(PeakGauge):
         slopes = saturated + np.where(floors > 0, (budgets - saturated) ** 2 / partial, 0.0)
         return (upper + budgets * floors).sum(axis=1), slopes.sum(axis=1)
 
-    def project(self, point: Array, levels: Array) -> Array:
-        """See `Gauge`."""
+    def _clip(self, point: Array, levels: Array) -> Array:
         self.cut(levels)  # the floors follow the levels
         work = np.subtract(self._sizes, _spread(self._floors, point), out=self._work)
         np.clip(work, 0, _spread(levels, point), out=work)
@@ -160,37 +194,32 @@ class _Ranked:
         return self.running[self.ends] - self.running[first] - count * levels, count
 
 
-class EllipsoidGauge(PeakGauge):
-    """The box with ``sum_k d_j(k)^2 <= budgets[i, j]``. An infinite budget is the plain box."""
-
-    def __init__(self, budgets: Array) -> None:
-        super().__init__()
-        self.budgets = np.minimum(budgets, 1e30)
+class EllipsoidGauge(_LimitedBox):
+    """The box with ``sum_k d_j(k)^2 <= budgets[i, j]``."""
 
     def gains(self, T: Array) -> Array:
-        """See `Gauge`."""
+        """See `PeakGauge`."""
         return ellipsoidal_sums(T, self.budgets).sum(axis=1)
 
     def dual_gains(self, G: Array) -> Array:
-        """See `Gauge`."""
+        """See `PeakGauge`."""
         spent = np.sqrt(_sums(G * G) / self.budgets).max(axis=1)
         return np.maximum(super().dual_gains(G), spent)
 
-    def prepare(self, sizes: Array) -> None:
+    def prepare(self, point: Array, step: float) -> None:
         """See `Gauge`."""
         # Up to the level `knee`, the projection is level * min(size / knee, 1).
-        super().prepare(sizes)
-        self._knees = saturation_levels(sizes, self.budgets)
-        self._at_knee = _excess(sizes, self._knees, self._work)[0]
+        super().prepare(point, step)
+        self._knees = saturation_levels(self._sizes, self.budgets)
+        self._at_knee = _excess(self._sizes, self._knees, self._work)[0]
 
     def cut(self, levels: Array) -> tuple[Array, Array]:
-        """See `Gauge`."""
+        """See `PeakGauge`."""
         total, count = _excess(self._sizes, levels, self._work)
         short = self._knees - levels[:, None]
         total = np.where(short > 0, self._at_knee + self.budgets * short, total)
         return total.sum(axis=1), np.where(short > 0, self.budgets, count).sum(axis=1)
 
-    def project(self, point: Array, levels: Array) -> Array:
-        """See `Gauge`."""
+    def _clip(self, point: Array, levels: Array) -> Array:
         shrink = np.minimum(1.0, levels[:, None] / np.maximum(self._knees, 1e-300))
-        return super().project(point * _spread(shrink, point), levels)
+        return super()._clip(point * _spread(shrink, point), levels)

@@ -1,0 +1,133 @@
+"""The splitting engine: a first controller, one that keeps the limits, and then the optimum."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+from robustl1.certificates.prover import Prover
+from robustl1.engines.q_bound import QBall, verifier
+from robustl1.engines.splitting.formulation import REGULARIZATION, Formulation
+from robustl1.engines.splitting.gap import GapSearch
+from robustl1.engines.splitting.iteration import PrimalDualIteration, WarmStart
+from robustl1.engines.splitting.restriction import search_in_balls
+from robustl1.engines.splitting.stacking import StackedProblem
+from robustl1.errors import SolverError
+from robustl1.search import Candidate, Engine, Report, Score, Standing, Steps, subsearch
+from robustl1.specifications.conflicts import describe_conflict
+from robustl1.specifications.problem import Problem
+from robustl1.systems.youla import normalized_youla, plain_youla
+
+# Weights on the limits in the H2 designs that are tried first. One of them often keeps the limits.
+_STRESSES = 4.0, 16.0, 64.0, 256.0, 4096.0
+# The accuracy to which a conflict says how far the limits must move
+_CONFLICT_TOL = 4e-4
+# The share of the gap that the residual of a certificate may cost
+_RESIDUAL_SHARE = 0.05
+
+
+def formulate(problem: Problem) -> Formulation:
+    """The scaled problem, with its normalized factors."""
+    return Formulation.balanced(StackedProblem.of(problem), problem.scale)
+
+
+def splitting(
+    problem: Problem, formulation: Formulation, warm: WarmStart | None, standing: Standing
+) -> Engine[None]:
+    """Search for the optimum. ``warm`` is the end of a similar problem on the same plant."""
+    yield Report(method="splitting", solver="splitting")
+    ill_conditioned = yield from _first_controller(formulation, standing)
+    if standing.best is None and not problem.limits:
+        raise SolverError(
+            "No stabilizing controller could be verified for P: every loop is too sensitive to "
+            "the rounding of its coefficients. Sample more slowly, or remove nearly hidden "
+            "unstable modes with control.minreal."
+        )
+    for stress in _STRESSES:
+        if standing.best is None:
+            yield Steps(0)
+            stacked = replace(formulation.stacked, level=stress * formulation.stacked.level)
+            yield Candidate(normalized_youla(stacked.plant, REGULARIZATION).controller())
+    if standing.best is None:
+        yield from _meet_limits(problem, standing)
+    if standing.best is not None and not standing.closed:
+        yield from _optimize(formulation, ill_conditioned, warm, standing)
+
+
+def _first_controller(formulation: Formulation, standing: Standing) -> Engine[bool]:
+    """Verify a controller, so that there is one whenever the search ends.
+
+    Return whether the one at the centre of the factors was too sensitive to be verified.
+    """
+    central = yield Candidate(formulation.factors.youla.controller())
+    if standing.best is None:
+        yield Candidate(plain_youla(formulation.stacked.source).controller())
+    return central is None
+
+
+def _optimize(
+    formulation: Formulation, ill_conditioned: bool, warm: WarmStart | None, standing: Standing
+) -> Engine[None]:
+    """Close the gap for all controllers if the factors allow that, and else for a bounded Q."""
+    stacked, factors, q_bound = formulation.stacked, formulation.factors, standing.scope.q_bound
+    prover = Prover(factors, stacked.program(factors), _RESIDUAL_SHARE * standing.tol)
+    if q_bound is not None:
+        ball = QBall.given(stacked.youla(plain_youla(stacked.source)), q_bound)
+        bounded = formulation.within(ball)
+        iteration = PrimalDualIteration(bounded, bounded.first_length, standing.tol)
+        yield from GapSearch(iteration, prover, standing, ball.scope()).close()
+        return
+    if prover.bounds_q and not ill_conditioned:
+        length = formulation.first_length if warm is None else warm.G.shape[2]
+        iteration = PrimalDualIteration(formulation, length, standing.tol)
+        if warm is not None and not formulation.program.limits:
+            iteration.start_from(*warm)
+        search = GapSearch(iteration, prover, standing)
+        yield from search.close()
+        if iteration.primal:
+            ending = iteration.primal.sequence, iteration.dual.sequence, iteration.solver.step
+            yield Report(warm=WarmStart(*ending))
+        ill_conditioned = search.unverifiable
+        if not ill_conditioned:
+            return
+    cause = "The gains leave part of Q unseen"
+    if ill_conditioned:
+        cause = "The optimum needs gains so high that rounding errors take over"
+    elif not factors.youla.is_inner:
+        cause = "P has zeros on or very near the unit circle"
+    yield Report(restriction=f"{cause}, so a larger Q may do better; pass q_bound to try one")
+    yield from search_in_balls(formulation, prover, standing)
+
+
+def _meet_limits(problem: Problem, standing: Standing) -> Engine[None]:
+    """Find a controller that keeps the limits by minimizing their usage, or refute them."""
+    verify = verifier(problem, standing.scope)
+
+    def usage(candidate: Candidate) -> Score | None:
+        score = verify(candidate)
+        return score and Score(score.measurement.usage, score.measurement, score.value < math.inf)
+
+    def minimize(formulation: Formulation, inner: Standing) -> Engine[None]:
+        ill_conditioned = yield from _first_controller(formulation, inner)
+        if inner.best is not None and not inner.closed:
+            yield from _optimize(formulation, ill_conditioned, None, inner)
+
+    start = partial(minimize, Formulation.balanced(StackedProblem.of_usage(problem), 1.0))
+    # An envelope may have to be touched, which only a finite program does. That needs time too.
+    share = 1.0 if all(term.homogeneous for term in problem.terms) else 0.5
+    found = yield from subsearch(
+        "the search for a controller within the limits",
+        start,
+        usage,
+        tol=_CONFLICT_TOL,
+        budget=standing.budget.share(share),
+        scope=standing.scope,
+        threshold=1.0,
+    )
+    if found.best is not None and found.best.measurement.feasible:
+        yield Candidate(found.best.controller)
+    elif found.best is not None and (found.whole_bound.value > 1 or not found.stopped):
+        q_bound = standing.scope.q_bound
+        what = "controller" + ("" if q_bound is None else f" with |Q|_1 <= {q_bound:g}")
+        yield describe_conflict(found.best.measurement.exceeded_values, found.whole_bound, what)
+    if standing.best is None and not standing.infeasible:
+        yield Steps(0)  # ends the search if its time is up

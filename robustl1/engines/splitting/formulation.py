@@ -1,0 +1,132 @@
+"""The factors and the program that an iteration works on, scaled so that it converges well."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from robustl1.certificates.duality import Factors
+from robustl1.engines.q_bound import QBall
+from robustl1.engines.splitting.stacking import StackedProblem
+from robustl1.solvers.block_program import BlockProgram
+from robustl1.systems.riccati import input_effects
+from robustl1.systems.youla import Youla, normalized_youla
+
+#: The most samples, over all channels, that a window holds. It keeps a search within 2 GB.
+MAX_WINDOW = 1 << 23
+#: Below this many samples, the cost of a step is mostly that of calling numpy.
+SMALL_WINDOW = 6000
+#: With zeros on the unit circle, this keeps the first controller, and so the bound on Q, moderate.
+REGULARIZATION = 0.1
+# Scales that are within this factor of their targets are not worth new factors.
+_NEAR = 2.0
+# An objective this far below the limits' level is 0 as a rule, and no guide to their scale.
+_VANISHING = 1e-6
+# The least weight of Q as a block. A smaller one leaves the factors nearly singular.
+_LEAST_WEIGHT = 1e-2
+
+
+@dataclass(frozen=True, eq=False)
+class Formulation:
+    """A stacked problem with its normalized factors. A bounded Q is a last block."""
+
+    stacked: StackedProblem
+    factors: Factors
+    #: The ball, in the stacked plant, and the factor on its Q.
+    ball: tuple[QBall, float] | None = None
+
+    @staticmethod
+    def balanced(stacked: StackedProblem, scale: float) -> Formulation:
+        """Scale the limits to the size of the objective, and each group's rows to its columns.
+
+        ``scale`` is the size of the objective without feedback.
+        """
+        stacked = replace(stacked, splits=_first_splits(stacked))
+        for attempts_left in (3, 2, 1, 0):
+            found = Formulation(stacked, Factors(normalized_youla(stacked.plant, REGULARIZATION)))
+            if len(stacked.sums) == len(stacked.group_columns) == 1 or not attempts_left:
+                break
+            H, U, V = found.factors.responses(found.first_length)
+            level = found.program.values(H / found.unit)[0] * found.unit
+            if len(stacked.sums) == stacked.minimized or level <= _VANISHING * scale:
+                level = stacked.level
+            changes = _split_changes(stacked, U, V)
+            if np.abs(np.log([level / stacked.level, *changes**2])).max() < math.log(_NEAR):
+                break
+            stacked = replace(stacked, level=level, splits=stacked.group_splits * changes)
+        return found
+
+    def within(self, ball: QBall) -> Formulation:
+        """The problem for a bounded Q. That block also regularizes the factors."""
+        youla = ball.youla
+        left, right = (float(input_effects(s)[0].max()) for s in (youla.U, youla.V.T))
+        # The block is about as large as the objective when Q fills the ball.
+        weight = max(_LEAST_WEIGHT, math.sqrt(self.unit / (left * right * ball.radius)))
+        factors = Factors(normalized_youla(youla.observed(weight * left, weight * right)))
+        return Formulation(self.stacked, factors, (ball, weight**2 * left * right))
+
+    @property
+    def source_youla(self) -> Youla | None:
+        """The same parameterization for the plant before stacking, unless that added states."""
+        youla, source = self.factors.youla, self.stacked.source
+        same = youla.plant.system.order == source.system.order
+        return replace(youla, plant=source, defect=math.inf) if same else None
+
+    @property
+    def unit(self) -> float:
+        """The program is for the loop divided by this."""
+        return self.factors.youla.h2_norm or 1.0
+
+    @cached_property
+    def program(self) -> BlockProgram:
+        """The gains of the loop."""
+        return self.stacked.program(self.factors, self.unit, self.ball)
+
+    @cached_property
+    def first_length(self) -> int:
+        """A window that holds the data of the gains, and in whose first half the factors die."""
+        youla = self.factors.youla
+        channels = youla.H.D.size
+        longest = max(16, MAX_WINDOW // 16 // channels)
+        length, known = min(128, max(16, 1 << int(math.log2(SMALL_WINDOW / channels + 1)))), 0
+        data = max(term.least_horizon for terms in self.stacked.sums for _, term in terms)
+        while 2 * length <= longest:
+            if length > known:  # past any dead time, so that a silent start is not the end
+                known = min(4 * max(length, youla.U.order), longest)
+                sums = [np.abs(X).sum(axis=(0, 1)).cumsum() for X in self.factors.responses(known)]
+            died = all(s[length // 2] >= max(0.9 * s[length - 1], 0.5 * s[-1]) for s in sums)
+            if died and length >= 4 * data:
+                break
+            length *= 2
+        return length
+
+
+def _first_splits(stacked: StackedProblem) -> np.ndarray:
+    """Splits that make each group's rows of ``[C, D]`` as large as its columns of ``[B; D]``."""
+    s, (nz, nw) = stacked.plant.system, stacked.shape
+    rows, cols = np.hstack([s.C, s.D[:, nw:]]), np.vstack([s.B, s.D[nz:]])
+    sizes = [
+        (np.linalg.norm(rows[own_rows]), np.linalg.norm(cols[:, own_cols]))
+        for own_rows, own_cols in zip(stacked.group_rows, stacked.group_columns, strict=True)
+    ]
+    return np.array([2.0 ** round(math.log2(a / b) / 2) if a and b else 1.0 for a, b in sizes])
+
+
+def _split_changes(stacked: StackedProblem, U: np.ndarray, V: np.ndarray) -> np.ndarray:
+    """The factors that give each group equal shares of ``U`` and of ``V``.
+
+    That keeps small the channels between the groups, which no gain reads.
+    """
+    if len(stacked.group_columns) == 1:
+        return np.ones(1)
+    shares = [
+        (
+            np.linalg.norm(U[rows]) * np.linalg.norm(V),
+            np.linalg.norm(V[:, cols]) * np.linalg.norm(U),
+        )
+        for rows, cols in zip(stacked.group_rows, stacked.group_columns, strict=True)
+    ]
+    return np.array([math.sqrt(a / b) if a and b else 1.0 for a, b in shares])

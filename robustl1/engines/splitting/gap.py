@@ -1,0 +1,297 @@
+"""Closing the gap: iterate in a window, then prove a bound and verify a design outside it."""
+
+import numpy as np
+
+from robustl1.certificates.bound import ALL, Bound, Scope, relative_gap
+from robustl1.certificates.duality import Factors
+from robustl1.certificates.prover import Dual, Prover, ramp
+from robustl1.engines.splitting.endings import endings, tapered
+from robustl1.engines.splitting.formulation import MAX_WINDOW
+from robustl1.engines.splitting.iteration import Iterate, PrimalDualIteration
+from robustl1.runtime.budget import OutOfTime
+from robustl1.search import Candidate, Engine, Report, Standing, Steps
+from robustl1.systems.compression import MAX_ORDER, compress
+from robustl1.systems.realization import Array, Realization
+
+# A search has stalled once it has taken this many times the steps that last narrowed its gap,
+# counting from the second number.
+_PATIENCE, _FIRST_STEPS = 8, 500
+# The window aims for this share of the gap. Compression and the proof get the rest.
+_WINDOW_SHARE = 0.7
+# A proof or a design that falls short of the window by these shares of the gap is worth mending.
+_SHORT, _FAR_SHORT = 0.15, 0.25
+# In steps: the cost of a review, of a design to verify, and the least for which a window grows
+_REVIEW_STEPS, _DESIGN_STEPS, _GROWTH_STEPS = 70, 20, 150
+# A relaxation that needs this many times the window's length shows the window to be too short.
+_FAR_LONGER = 16
+# What a step costs beyond its samples, in samples
+_OVERHEAD = 8000
+# An optimum this close to a threshold is not told from it.
+_UNDECIDABLE = 2e-4
+# Once a threshold is refuted, the optimum is refined beyond this gap only while that is cheap.
+_FAIR_GAP = 2e-2
+# A gap that will do for a design that only has to be below a threshold
+_ROUGH_GAP = 0.3
+# A price on stray weight that is high enough for a proof that falls short to have another cause
+_DISTRUSTED = 3.0
+# The order at which compression starts
+_FIRST_ORDER = 32
+
+
+class GapSearch:
+    """Drives an iteration until the gap is closed.
+
+    The window's own gap says when a review is worth its cost. A review compares what the window
+    promised with what can be proved and verified, and mends the side that falls short: the
+    design by a longer window, the bound by a relaxed problem.
+
+    ``prover`` is for all controllers. If the iteration bounds Q, ``scope`` is that of its ball.
+    """
+
+    def __init__(
+        self, iteration: PrimalDualIteration, prover: Prover, standing: Standing, scope: Scope = ALL
+    ) -> None:
+        self.iteration, self.scope = iteration, scope
+        self._prover, self._standing, self._budget = prover, standing, standing.budget
+        formulation = iteration.formulation
+        self._ball = formulation.ball and formulation.ball[0]
+        self._ball_factors = self._ball and Factors(self._ball.youla)
+        self._ball_bound = 0.0
+        self._relaxation: PrimalDualIteration | None = None
+        self._order = _FIRST_ORDER
+        self._hopeful = True
+        self._next_try = 0
+        self._reviewed: Iterate | None = None
+        self._review_seconds = 0.0
+        self._least_tol = 0.0 if standing.threshold is None else _UNDECIDABLE
+        #: Whether the last design was too sensitive to rounding to be verified.
+        self.unverifiable = False
+        if standing.best is not None and iteration.solver.program.limits:
+            iteration.know(standing.best.controller)
+
+    @property
+    def lower(self) -> float:
+        """The best bound for the controllers of this iteration."""
+        return max(self._standing.lower, self._ball_bound)
+
+    @property
+    def _tol(self) -> float:
+        return max(self._standing.tol, self._least_tol)
+
+    @property
+    def gap(self) -> float:
+        """The gap among the controllers of this iteration."""
+        return relative_gap(self.lower, self._standing.upper, self._standing.floor)
+
+    @property
+    def finished(self) -> bool:
+        """Whether the gap is closed, at least among the controllers of this iteration."""
+        standing = self._standing
+        refuted = standing.lower > (standing.threshold or np.inf) and standing.gap <= _FAIR_GAP
+        return (
+            standing.closed or self.gap <= self._tol or (refuted and standing.steps > _FIRST_STEPS)
+        )
+
+    @property
+    def below_threshold(self) -> bool:
+        """Whether the window has a fair design below the threshold, if the search has one."""
+        iteration, threshold = self.iteration, self._standing.threshold
+        if threshold is None or iteration.primal is None:
+            return False
+        room = 1 - iteration.primal.value / threshold
+        return room > min(_ROUGH_GAP, iteration.gap) and iteration.iterations >= self._next_try
+
+    @property
+    def _reserve(self) -> float:
+        """Seconds to keep for the last review."""
+        needed = max(1.3 * self._review_seconds, _REVIEW_STEPS * self.iteration.pace)
+        return min(0.4 * self._budget.seconds, needed + 1.5 * self._standing.verify_seconds)
+
+    @property
+    def _late(self) -> bool:
+        return self._budget.remaining <= self._reserve
+
+    def _may_grow(self, iteration: PrimalDualIteration) -> bool:
+        spare = self._budget.remaining - self._reserve
+        return 2 * iteration.size <= MAX_WINDOW and spare > _GROWTH_STEPS * iteration.pace
+
+    def approach(self, gap: float, steps: int) -> Engine[bool]:
+        """Iterate, growing a short window, until its gap is small; False if the steps ran out."""
+        iteration = self.iteration
+        end, iteration.tol = iteration.iterations + steps, self._tol
+        while True:
+            taken = iteration.advance(self._budget)
+            yield Steps(taken, (iteration.dual.value, iteration.upper))
+            if iteration.horizon_too_short and self._may_grow(iteration):
+                iteration.grow()
+            elif (iteration.primal and iteration.gap <= gap) or self.below_threshold:
+                return True
+            elif iteration.iterations >= end or self._late:
+                return False
+
+    def close(self) -> Engine[None]:
+        """Search until the gap is closed, the time is up, or progress stops."""
+        standing, iteration, first = self._standing, self.iteration, self._standing.steps
+        share, gap, narrowed = _WINDOW_SHARE, self.gap, 0
+        while not self.finished and standing.steps - first < _PATIENCE * (narrowed + _FIRST_STEPS):
+            steps = max(200, iteration.iterations // 2)
+            converged = yield from self.approach(share * self._tol, steps)
+            yield Report(taps=iteration.solver.window.taps, horizon=iteration.length)
+            late = self._late
+            grow = yield from self._review()
+            if self.finished or (self.unverifiable and not self._ball):
+                return
+            if late:
+                raise OutOfTime
+            if grow and self._may_grow(iteration):
+                iteration.grow()
+            elif converged:
+                share *= _WINDOW_SHARE
+            if self.gap < 0.97 * gap:
+                gap, narrowed = self.gap, standing.steps - first
+
+    def _review(self) -> Engine[bool]:
+        """Prove and verify what the window has found, and say if the window is too short."""
+        iteration, budget = self.iteration, self._budget
+        if self.below_threshold:  # that needs no bound
+            self._next_try = 2 * iteration.iterations
+            return (yield from self._compress_and_verify()) > _SHORT * iteration.gap
+        began, promised = budget.elapsed, iteration.dual.value
+        size = max(iteration.gap, self._tol) * iteration.upper
+        G, fresh = iteration.dual.sequence, iteration.dual is not self._reviewed
+        self._reviewed = iteration.dual
+        if self._ball and fresh:
+            yield from self._prove_steady(G)
+        for dual in endings(G, iteration.solver.program) if fresh else ():
+            if self.lower >= promised - _SHORT * size or self.finished or budget.remaining == 0:
+                break
+            yield from self._prove(dual, iteration.length // 2)
+        self._review_seconds = max(self._review_seconds, budget.elapsed - began)
+        grow = False
+        if self.lower < promised - _FAR_SHORT * size and not self.finished and not self._late:
+            grow = yield from self._relax(promised - _SHORT * size)
+        began, needed = budget.elapsed, self._standing.verify_seconds
+        affordable = budget.allows(needed + _DESIGN_STEPS * iteration.pace)
+        if iteration.primal and not self.finished and affordable:
+            grow |= (yield from self._compress_and_verify()) > _SHORT * size
+        self._review_seconds = max(self._review_seconds, budget.elapsed - began)
+        return grow
+
+    def _own(self, dual: Dual) -> Dual:
+        """A dual without the block of Q."""
+        rows, cols = self.iteration.formulation.stacked.shape
+        return Dual(
+            dual.causal[:rows, :cols], None if dual.past is None else dual.past[:rows, :cols]
+        )
+
+    def _prove_steady(self, G: Array) -> Engine[None]:
+        """Try for a bound for all controllers from the constant part of a dual iterate."""
+        N, program = G.shape[2], self.iteration.solver.program
+        for stop in (max(4, N // 8), max(4, N // 32), N // 2):
+            if self._budget.remaining > 0 and not self._standing.closed:
+                past = tapered(G, program, ramp(stop + 1, stop // 2, stop)).past
+                dual = self._own(Dual(G[:, :, :stop].astype(float), past))
+                bound = self._prover.for_all_with_steady_gains(dual, stop // 2, stop)
+                yield Bound(bound, ALL, "dual sequence")
+
+    def _prove(self, dual: Dual, margin: int) -> Engine[None]:
+        if self._ball and self._ball_factors:
+            G = dual.causal
+            for causal in (G, self.iteration.formulation.factors.project(G, G.shape[2] + margin)):
+                own = self._own(Dual(causal, dual.past))
+                bound = self._prover.for_ball(own, self._ball_factors, self._ball.radius)
+                self._ball_bound = max(self._ball_bound, bound)
+            yield Bound(self._ball_bound, self.scope, "dual sequence")
+        # With zeros on the unit circle this seldom closes the gap, so it gets few chances.
+        if not self._ball or self._hopeful:
+            yield Bound(self._prover.for_all(self._own(dual), margin), ALL, "dual sequence")
+            self._hopeful = self._standing.lower >= 0.9 * self.lower
+
+    def _relax(self, goal: float) -> Engine[bool]:
+        """Work on the relaxed problem for a while; True if the window must grow for the bound."""
+        iteration, tol = self.iteration, self._tol
+        if self._relaxation is None or self._relaxation.length < iteration.length * (
+            2 if self._relaxation.solver.truncated else 1
+        ):
+            self._relaxation = None  # frees its arrays before the next are made
+            self._relaxation = iteration.relaxation()
+        if (relaxation := self._relaxation) is None:
+            return True
+        work = max(200, iteration.iterations // 2) * (iteration.size + _OVERHEAD)
+        goal, grown = min(goal, self._standing.upper * (1 - 0.95 * tol)), relaxation.iterations
+        while work > 0 and relaxation.dual.value < goal and not self._late:
+            taken = relaxation.advance(self._budget)
+            yield Steps(taken)
+            work -= taken * (relaxation.size + _OVERHEAD)
+            # Its optimum lies below the goal, so it must count more samples.
+            short = relaxation.upper - 0.2 * min(relaxation.gap, tol) * goal < goal
+            if short and relaxation.iterations >= grown + 40 and self._may_grow(relaxation):
+                if relaxation.length >= _FAR_LONGER * iteration.length:
+                    break
+                relaxation.grow()
+                grown = relaxation.iterations
+        if (promised := relaxation.dual.value) > self.lower:
+            G, solver = relaxation.dual.sequence, relaxation.solver
+            dual = Dual(G.astype(float)) if solver.truncated else next(endings(G, solver.program))
+            yield from self._prove(dual, relaxation.length // 2)
+            converged = (
+                promised >= goal or relaxation.upper - promised < (promised - self.lower) / 4
+            )
+            if converged and self.lower < promised * (1 - 0.1 * tol) and not self.finished:
+                # Either the estimate charges too little, or the window wraps too much around.
+                if self._ball and relaxation.solver.stray_price < _DISTRUSTED:
+                    relaxation.distrust()
+                elif self._may_grow(relaxation):
+                    relaxation.grow()
+        return relaxation.length >= _FAR_LONGER * iteration.length
+
+    def _refit(self, model: Realization, goal: float) -> tuple[Realization, int]:
+        """The best ``Q`` with the poles of a model, as far as that promises to reach ``goal``."""
+        refit, window = self.iteration.refitting(model)
+        steps = max(100, self.iteration.iterations // 3)
+        while refit.iterations < steps and self._budget.remaining > self._reserve / 2:
+            refit.advance(self._budget)
+            hopeless = refit.iterations >= 24 and refit.dual.value > goal
+            if refit.primal and (refit.primal.value <= goal * (1 - 1e-5) or hopeless):
+                break
+        return window.realize(refit.primal.sequence) if refit.primal else model, refit.iterations
+
+    def _compress_and_verify(self) -> Engine[float]:
+        """Compress ``Q`` and verify it; return by how much the loop is worse than it looked."""
+        iteration, standing = self.iteration, self._standing
+        assert iteration.primal is not None
+        reached, goal = iteration.primal.value, self.lower / (1 - 0.97 * self._tol)
+        if standing.threshold is not None and reached < standing.threshold:
+            goal = reached + 0.3 * (standing.threshold - reached)
+        elif goal <= reached:  # the gap cannot close yet, so settle for a fair design
+            goal = reached + 0.1 * (reached - self.lower)
+            if standing.upper < goal + 0.2 * (reached - self.lower) * (not self._late):
+                return 0.0
+        seen, steps = {}, []
+
+        def excess(Q: Realization) -> float:
+            seen[Q], usage = iteration.values(Q)
+            return max(seen[Q] / goal - 1, usage - 1 + 0.1 * iteration.solver.margin)
+
+        def refit(model: Realization) -> Realization:
+            fitted, taken = self._refit(model, goal)
+            steps.append(taken)
+            return fitted
+
+        Q = compress(
+            iteration.primal.sequence,
+            excess,
+            first=self._order,
+            most=min(MAX_ORDER, (4 if self._late else 2) * self._order),
+            keep_trying=lambda: self._budget.remaining > self._reserve / 2,
+            refit=refit,
+        )
+        self._order, formulation = max(_FIRST_ORDER, Q.order), iteration.formulation
+        passed = excess(Q) <= 0
+        verified = yield Candidate(formulation.factors.youla.controller(Q.scaled(formulation.unit)))
+        if not self.finished:
+            yield Steps(sum(steps))
+        self.unverifiable = verified is None
+        if verified is None:  # no window mends a loop that rounding spoils
+            return 0.0
+        return np.inf if passed and not verified.feasible else verified.value - seen[Q]
