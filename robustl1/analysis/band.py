@@ -5,24 +5,66 @@ import math
 import numpy as np
 import scipy.linalg as sla
 
-from robustl1.analysis.frequency import gain_at
+from robustl1.analysis.frequency import Peak, frequency_grid, gain_at, highest_hump, spectral_norm
+from robustl1.systems.enclosure import Enclosure
 from robustl1.systems.realization import Array, Realization
+from robustl1.systems.rounded import enclosures
+
+# The accuracy of the peaks that only scale an error bound.
+_ROUGH = 0.1
 
 
 def band_peak(
     system: Realization, discrete: bool, band: tuple[float, float], tol: float = 1e-9
-) -> tuple[float, float]:
+) -> Peak:
     """An upper bound on the gain over ``band``, in rad/sample or rad/s, and where it peaks.
 
     This is the level-set method of Boyd, Balakrishnan, Bruinsma and Steinbuch, with the
-    crossings outside the band left out. The system need not be stable.
+    crossings outside the band left out. The system need not be stable, but only on a stable one
+    does the bound cover rounding.
     """
+    peak = None
+    for enclosure in enclosures(system, discrete):
+        gain, frequency = _search(enclosure.model, discrete, band, tol)
+        error = band_error(enclosure, discrete, band, gain, tol)
+        peak = gain + error, frequency
+        if enclosure.suffices(error, gain, tol):
+            break
+    return peak or _search(system, discrete, band, tol)
+
+
+def band_error(
+    enclosure: Enclosure, discrete: bool, band: tuple[float, float], gain: float, tol: float
+) -> float:
+    """A bound on a model's error within a band, which leaves out resonances beyond it.
+
+    The bound for all frequencies serves if it is small beside ``gain``.
+    """
+    error = spectral_norm(enclosure.error)
+    if enclosure.suffices(error, gain, tol) or enclosure.gain == 0:
+        return error
+    sizes = []
+    for side in (enclosure, enclosure.T):
+        s, (weights, l1, _, _) = side.triangular, side.outputs
+        rows = s.C / np.where(l1 > 0, l1, 1.0)[:, None]
+        seen = Realization(s.A, np.diag(weights), rows, np.zeros(rows.shape)).T
+        grid = _band_grid(enclosure.model, discrete, band)
+        sizes.append(l1 * min(1.0, (1 + _ROUGH) * highest_hump(seen, discrete, grid, _ROUGH)[0]))
+    return spectral_norm(enclosure.error_within(*sizes))
+
+
+def _band_grid(system: Realization, discrete: bool, band: tuple[float, float]) -> Array:
     low, high = band
-    even = system.equilibrated()
-    rates = np.abs(np.angle(even.poles) if discrete else even.poles)
     # Beyond this frequency a continuous system is its feedthrough, to rounding error.
-    high = min(high, 1e12 * max(rates.max(initial=0.0), low, 1.0))
-    grid = np.unique(np.clip(np.append(np.linspace(low, high, 33), rates), low, high))
+    high = min(high, 1e12 * max(system.radius, low, 1.0))
+    grid = np.append(np.linspace(low, high, 33), frequency_grid(system, discrete))
+    return np.clip(grid, low, high)
+
+
+def _search(system: Realization, discrete: bool, band: tuple[float, float], tol: float) -> Peak:
+    sweep, even = _band_grid(system, discrete, band), system.equilibrated()
+    low, high = float(sweep.min()), float(sweep.max())
+    grid = np.array([highest_hump(system, discrete, sweep, tol)[1]])
     peak, where = 0.0, low
     for _ in range(50):
         gains = gain_at(system, discrete, grid)

@@ -6,9 +6,11 @@ nothing, and leaves the l1 norm.
 
 import numpy as np
 
-from robustl1.analysis.l1 import ROUND_UP, settled_response
+from robustl1.analysis.l1 import ROUND_UP, model_response
+from robustl1.systems.enclosure import Enclosure
 from robustl1.systems.realization import Array, Realization
 from robustl1.systems.riccati import gramian_root
+from robustl1.systems.rounded import enclosures
 
 # The part of a row's gain that the bound on its tail may add, if a longer response can help.
 _TOL = 1e-7
@@ -69,16 +71,34 @@ def ellipsoidal_sums(response: Array, budgets: Array) -> Array:
 def budgeted_gains(
     system: Realization, budgets: Array, ellipsoid: bool = False
 ) -> tuple[Array, Array]:
-    """Upper bounds on each channel's budgeted gain and l1 norm, for a stable discrete system."""
+    """Upper bounds on each channel's budgeted gain and l1 norm, for a discrete system.
+
+    They are ``inf`` unless it is proved stable.
+    """
     budgets = np.broadcast_to(budgets, system.shape)
+    gains = norms = error = np.full(system.shape, np.inf)
+    for enclosure in enclosures(system, True):
+        gains, norms = _model_gains(enclosure, budgets, ellipsoid)
+        with np.errstate(invalid="ignore"):  # an infinite budget times no error
+            if ellipsoid:
+                spent = np.sqrt(budgets) * (enclosure.h2_error + enclosure.direct)
+            else:
+                spent = budgets * enclosure.sample_error
+        error, norms = np.fmin(enclosure.error, spent), norms + enclosure.error
+        if enclosure.suffices(error.sum(axis=1), gains.sum(axis=1), _TOL):
+            break
+    return gains + error, norms
+
+
+def _model_gains(enclosure: Enclosure, budgets: Array, ellipsoid: bool) -> tuple[Array, Array]:
     # A slow response is cut early if its tail is too flat to matter.
     for entries in (100_000, 2_000_000, 20_000_000):
-        response, added = settled_response(system, 1e-9, entries)
+        response, added = model_response(enclosure, 1e-9, entries)
         norms = np.abs(response).sum(axis=2) + added
         head = (ellipsoidal_sums if ellipsoid else largest_sums)(response, budgets)
-        allowed = _TOL * head.sum(axis=1) + 1e-13 * head.max()
+        allowed = _TOL * head.sum(axis=1) + enclosure.sample_error.sum(axis=1)
         if np.any(added.sum(axis=1) > allowed):
-            energy, height = _tail_sizes(system, response.shape[2])
+            energy, height = _tail_sizes(enclosure.model, response.shape[2])
             size = np.minimum(added, (energy if ellipsoid else height)[:, None])
             added = np.fmin(added, _flat_tail(response, budgets, size, ellipsoid))
         settled = response.size + added.size <= entries

@@ -13,30 +13,45 @@ import scipy.signal
 from robustl1.analysis.l1 import ROUND_UP
 from robustl1.errors import OptionError, PlantError
 from robustl1.runtime import options
-from robustl1.systems.convert import is_discrete, realize
+from robustl1.systems.convert import is_discrete, realize, realize_exactly
+from robustl1.systems.enclosure import Enclosure
+from robustl1.systems.multiprecision import EPS
 from robustl1.systems.polynomials import characteristic
 from robustl1.systems.realization import Realization
+from robustl1.systems.rounded import enclosures
 
 
 def level_of(system: Realization, extra: int = 0) -> float:
     """The bound (16) for ``extra`` steps beyond the order; with none, the level (11)."""
-    if not system.is_stable():
-        return math.inf
-    n = system.order
-    with np.errstate(all="ignore"):
-        a, b = characteristic(system), system.impulse(n + extra + 1)
-        # Eliminating outputs as in (13) multiplies both sides by the first terms of 1 / a,
-        # which leaves 1 + rest / z^(extra + 1) on the left.
-        series = scipy.signal.lfilter([1.0], a, np.eye(1, extra + 1)[0])
-        rest = np.convolve(series[-n - 1 :], a)[min(extra, n) + 1 :]
-        margin = 1 - np.abs(rest).sum() - 1e-15 * n
-        if not margin > 0:
-            return math.inf
-        if n:
-            b[:, :, extra + 1 :] += scipy.signal.lfilter(rest, [1.0], b[:, :, :n])
-    # A high-gain loop has a large A with small poles, so its coefficients lose digits.
-    rounding = min(1e-14 * np.sum(system.triangular.A**2) / margin, 1e-4)
-    return float(np.abs(b).sum(axis=(1, 2)).max() / margin * (ROUND_UP + rounding))
+    level = math.inf
+    for enclosure in enclosures(system, True):
+        with np.errstate(all="ignore"):
+            model_level, level = _levels(enclosure, extra)
+        if model_level == math.inf or enclosure.suffices(level - model_level, model_level, 0.0):
+            break
+    return level * ROUND_UP
+
+
+def _levels(enclosure: Enclosure, extra: int) -> tuple[float, float]:
+    """The level of the model, and a bound on that of the exact system."""
+    model, n = enclosure.model, enclosure.model.order
+    a, h = characteristic(model), model.impulse(n + extra + 1)
+    # Eliminating outputs as in (13) multiplies both sides by the first terms of 1 / a,
+    # which leaves 1 + rest / z^(extra + 1) on the left.
+    series = scipy.signal.lfilter([1.0], a, np.eye(1, extra + 1)[0])
+    rest = np.convolve(series[-n - 1 :], a)[min(extra, n) + 1 :]
+    margin, b = 1 - np.abs(rest).sum(), h.copy()
+    if not margin > 0:
+        return math.inf, math.inf
+    if n:
+        b[:, :, extra + 1 :] += scipy.signal.lfilter(rest, [1.0], h[:, :, :n])
+    sums = np.abs(b).sum(axis=(1, 2))
+    # The exact polynomial is a det(I - X Q (z I - T)^-1 P), in the terms of the enclosure.
+    on_circle = math.expm1(math.sqrt(n) * enclosure.gain) + 4 * n * EPS
+    moved = np.abs(series).sum() * np.abs(a).sum() * math.sqrt(n + 1) * on_circle
+    error = moved * np.abs(h).sum(axis=(1, 2)) + (2 + moved) * enclosure.error.sum(axis=1)
+    bound = (sums + error).max() / (margin - moved) if margin > moved else math.inf
+    return float(sums.max() / margin), float(bound)
 
 
 def equalized_level(sys: Any, *, steps: int | None = None) -> float:
@@ -71,7 +86,10 @@ def equalized_level(sys: Any, *, steps: int | None = None) -> float:
     >>> round(rl.equalized_level(G, steps=12), 3), round(rl.l1norm(G), 3)
     (6.571, 6.25)
     """
-    system = realize(sys)
+    system: Realization = realize_exactly(sys)
+    # Entries of a transfer matrix may share poles, which count once.
+    if (smallest := realize(sys)).order < system.order:
+        system = smallest
     if not is_discrete(sys) and system.order:
         raise PlantError(
             "sys is a continuous-time system, and the equalized level is defined in discrete "

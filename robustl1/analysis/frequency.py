@@ -1,16 +1,36 @@
-"""The H-infinity and H2 norms."""
+"""The H-infinity and H2 norms.
+
+The peak is found by the level-set method of Bruinsma and Steinbuch, "A fast algorithm to compute
+the H-infinity-norm of a transfer function matrix". Its eigenvalues are inaccurate on a flat or
+stiff response, so every hump of a sweep around the poles is climbed too.
+"""
 
 import math
 import warnings
 from typing import Any
 
 import numpy as np
-import scipy.linalg as sla
 import slycot
 
 from robustl1.runtime import options
-from robustl1.systems.convert import is_discrete, realize
+from robustl1.systems.convert import is_discrete, realize_exactly
+from robustl1.systems.powers import observability_root, spans
 from robustl1.systems.realization import Array, Realization
+from robustl1.systems.rounded import enclosures
+
+#: A gain, and the frequency at which it is reached.
+Peak = tuple[float, float]
+
+# Between its poles' frequencies a response is smooth on this many points a decade.
+_PER_DECADE = 8
+# Around a resonance, in multiples of its half-width.
+_BESIDE = np.array([-4.0, -2.0, -1.0, -0.5, 0.0, 0.5, 1.0, 2.0, 4.0])
+# Humps that are climbed at once. Only rounding noise has more of nearly the same height.
+_HUMPS = 48
+# Each round narrows a hump eightfold, so this many reach the spacing of doubles.
+_ROUNDS, _POINTS = 16, 17
+# The relative error of the Gauss points on a first span.
+_QUADRATURE = 1e-11
 
 
 def gain_at(system: Realization, discrete: bool, frequencies: Array) -> Array:
@@ -19,76 +39,124 @@ def gain_at(system: Realization, discrete: bool, frequencies: Array) -> Array:
     return np.linalg.svd(system.evaluate(points), compute_uv=False)[:, 0]
 
 
-def frequency_peak(system: Realization, discrete: bool, tol: float = 1e-9) -> tuple[float, float]:
-    """An upper bound on the H-infinity norm of a stable system, and the frequency of the peak.
+def frequency_peak(system: Realization, discrete: bool, tol: float = 1e-9) -> Peak:
+    """An upper bound on the H-infinity norm, and the frequency of the peak.
 
-    SLICOT's level-set method can miss the peak of a badly scaled system, so a sweep around the
-    poles checks it.
+    The bound is ``inf`` unless the system is proved stable.
     """
-    direct = float(np.linalg.norm(system.D, 2))
-    if system.order == 0 or not system.B.any() or not system.C.any():
+    peak = math.inf, math.nan
+    for enclosure in enclosures(system, discrete):
+        gain, frequency = _model_peak(enclosure.model, discrete, tol)
+        peak = gain + (error := spectral_norm(enclosure.error)), frequency
+        if enclosure.suffices(error, gain, tol):
+            break
+    return peak
+
+
+def spectral_norm(M: Array) -> float:
+    """The largest singular value, which is 0 for an empty matrix."""
+    return float(np.linalg.norm(M, 2)) if M.size else 0.0
+
+
+def _model_peak(model: Realization, discrete: bool, tol: float) -> Peak:
+    direct = spectral_norm(model.D)
+    if model.order == 0 or not model.B.any() or not model.C.any():
         return direct, 0.0
-    even = system.equilibrated()
-    (outputs, inputs), n = even.shape, even.order
-    found = [] if discrete else [(direct, math.inf)]
-    grid = _frequency_grid(system, discrete)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            dico = "D" if discrete else "C"
-            matrices = (np.array(M) for M in (even.A, np.eye(n), even.B, even.C, even.D))
-            _, frequency = slycot.ab13dd(dico, "I", "S", "D", n, inputs, outputs, *matrices, tol)
-        if math.isfinite(frequency):
-            # On a flat, ill-conditioned response it can stop beside the peak, so look there too.
-            beside = abs(frequency) * np.array([0.8, 0.97, 0.999, 1.0, 1.001, 1.03, 1.25])
-            grid = np.unique(np.append(grid, np.minimum(beside, np.pi) if discrete else beside))
-    except slycot.exceptions.SlycotError:
-        frequency = math.nan
-    gains = gain_at(system, discrete, grid)
-    best = int(np.argmax(gains))
-    found.append((float(gains[best]), float(grid[best])))
-    if gains[best] > (1 + tol) * gains[grid == abs(frequency)].max(initial=0.0):
-        found += [_zoom(system, discrete, grid, i) for i in np.argsort(gains)[-3:]]
+    grid = np.append(frequency_grid(model, discrete), _level_set_frequency(model, discrete, tol))
+    found = [highest_hump(model, discrete, grid, tol), *([] if discrete else [(direct, math.inf)])]
     gain, frequency = max(found)
     return gain * (1 + 2 * tol), frequency
 
 
-def _frequency_grid(system: Realization, discrete: bool) -> Array:
-    poles = system.poles
-    if discrete:
-        poles = np.log(poles[np.abs(poles) > 1e-6])
-    rates = np.abs(poles) if poles.size else np.ones(1)
-    sweep = np.geomspace(rates.min() / 10, rates.max() * 10, 40)
-    grid = np.concatenate([[0.0], sweep, np.abs(poles.imag)])
-    if discrete:
-        grid = np.append(np.minimum(grid, np.pi), np.linspace(0, np.pi, 16))
-    return np.unique(grid)
-
-
-def _zoom(system: Realization, discrete: bool, grid: Array, best: int) -> tuple[float, float]:
-    for _ in range(7):
-        around = np.linspace(grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)], 17)
-        grid = np.unique(np.append(around, grid[best]))
-        gains = gain_at(system, discrete, grid)
-        best = int(np.argmax(gains))
-    return float(gains[best]), float(grid[best])
-
-
-def h2_gain(system: Realization, discrete: bool) -> float:
-    """The H2 norm of a stable system; ``inf`` for continuous-time feedthrough."""
-    if not discrete and system.D.any():
-        return math.inf
-    energy = float(np.sum(system.D**2))
-    if system.order:
-        s = system.triangular
+def _level_set_frequency(model: Realization, discrete: bool, tol: float) -> list[float]:
+    """The frequency of the peak according to SLICOT, if it finds a finite one."""
+    (outputs, inputs), n = model.shape, model.order
+    matrices = (np.array(M) for M in (model.A, np.eye(n), model.B, model.C, model.D))
+    try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            if discrete:
-                W = sla.solve_discrete_lyapunov(s.A, s.B @ s.B.T)
-            else:
-                W = sla.solve_continuous_lyapunov(s.A, -s.B @ s.B.T)
-        energy += abs(float(np.sum((s.C @ W) * s.C)))
-    return math.sqrt(energy)
+            dico = "D" if discrete else "C"
+            _, frequency = slycot.ab13dd(dico, "I", "S", "D", n, inputs, outputs, *matrices, tol)
+    except slycot.exceptions.SlycotError:
+        return []
+    return [abs(frequency)] if math.isfinite(frequency) else []
+
+
+def frequency_grid(system: Realization, discrete: bool) -> Array:
+    """Frequencies that are close enough to show every hump of the gain."""
+    poles = system.poles[system.poles.imag >= 0]
+    poles = np.log(poles[poles != 0]) if discrete else poles[poles != 0]
+    rates = np.abs(poles) if poles.size else np.ones(1)
+    low, high = np.log10([rates.min(), rates.max()])
+    # A response that is nearly flat can still rise far outside its poles.
+    sweep = np.logspace(low - 2, high + 2, int(_PER_DECADE * (high - low + 4)) + 1)
+    resonant = poles[np.abs(poles.real) < np.abs(poles.imag) / 4]
+    beside = np.abs(resonant.imag)[:, None] + resonant.real[:, None] * _BESIDE
+    grid = np.concatenate([[0.0], sweep, np.abs(beside).ravel()])
+    if discrete:  # a delay of n samples ripples n / 2 times
+        grid = np.append(np.minimum(grid, np.pi), np.linspace(0, np.pi, 3 * system.order + 16))
+    return grid
+
+
+def highest_hump(system: Realization, discrete: bool, grid: Array, tol: float) -> Peak:
+    """Climb every local maximum on a grid that may rise above the highest value so far."""
+    grid = np.unique(grid)
+    # A twin of a point, equal but for rounding, would hide the slope beyond it.
+    lines = grid[np.append(True, np.diff(grid) > 1e-13 * grid[1:])][None]
+    best = 0.0, float(grid[0])
+    for _ in range(_ROUNDS):
+        gains = gain_at(system, discrete, lines.ravel()).reshape(lines.shape)
+        top = int(np.argmax(gains))
+        best = max(best, (float(gains.flat[top]), float(lines.flat[top])))
+        index = np.arange(lines.shape[1])
+        left, right = np.maximum(index - 1, 0), np.minimum(index + 1, index[-1])
+        reach = gains + _possible_rise(lines, gains, left, right)
+        humps = (gains >= gains[:, left]) & (gains >= gains[:, right])
+        line, at = np.nonzero(humps & (reach > best[0] * (1 + tol / 2)))
+        if not line.size:
+            break
+        chosen = np.argsort(reach[line, at])[-_HUMPS:]
+        line, at = line[chosen], at[chosen]
+        lines = np.linspace(lines[line, left[at]], lines[line, right[at]], _POINTS, axis=1)
+    return best
+
+
+def _possible_rise(lines: Array, gains: Array, left: Array, right: Array) -> Array:
+    """How much a concave gain can exceed each point: its slope on one side, across the other."""
+    widths = lines - lines[:, left], lines[:, right] - lines
+    drops = gains - gains[:, left], gains - gains[:, right]
+    ratios = (
+        np.divide(a, b, out=np.ones_like(a), where=a * b > 0) for a, b in (widths[::-1], widths)
+    )
+    return np.maximum(*(drop * ratio for drop, ratio in zip(drops, ratios, strict=True)))
+
+
+def h2_gain(system: Realization, discrete: bool, feedthrough: bool = True) -> float:
+    """An upper bound on the H2 norm; ``inf`` unless the system is proved stable.
+
+    A continuous system with a feedthrough has none. ``feedthrough=False`` leaves that out, for a
+    loop in which it is cancelled up to rounding.
+    """
+    if feedthrough and not discrete and system.D.any():
+        return math.inf
+    direct, bound = float(feedthrough and discrete), math.inf
+    for enclosure in enclosures(system, discrete):
+        model = enclosure.model
+        gain = math.hypot(_h2_of_states(model, discrete), direct * np.linalg.norm(model.D))
+        error = float(np.linalg.norm(enclosure.h2_error + discrete * enclosure.direct))
+        bound = gain + error
+        if enclosure.suffices(error, gain, 0.0):
+            break
+    return bound
+
+
+def _h2_of_states(model: Realization, discrete: bool) -> float:
+    if model.order == 0:
+        return 0.0
+    doubling = list(spans(model.A, discrete))
+    root, last = observability_root(model.A, model.C, doubling), doubling[-1].step
+    rest = np.linalg.norm(root) * np.linalg.norm(last @ model.B) / (1 - np.linalg.norm(last))
+    return math.hypot(np.linalg.norm(root @ model.B), rest) * (1 + _QUADRATURE * (not discrete))
 
 
 def hinfnorm(sys: Any, *, tol: float = 1e-9) -> float:
@@ -115,6 +183,6 @@ def hinfnorm(sys: Any, *, tol: float = 1e-9) -> float:
     >>> rl.hinfnorm(ct.tf([1, 1], [1, 2], 0.001))
     inf
     """
-    system, discrete = realize(sys), is_discrete(sys)
+    system, discrete = realize_exactly(sys), is_discrete(sys)
     tol = max(options.positive("tol", tol, below=1.0), 1e-13)
-    return frequency_peak(system, discrete, tol)[0] if system.is_stable(discrete) else math.inf
+    return frequency_peak(system, discrete, tol)[0]

@@ -6,11 +6,16 @@ the initial state, or all disturbances so far, to the outputs at one instant.
 
 import math
 from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from robustl1.analysis.l1 import ROUND_UP, settled_response
+from robustl1.analysis.l1 import ROUND_UP, model_response, settled_response
+from robustl1.systems.enclosure import Enclosure
+from robustl1.systems.multiprecision import Balls, BallSystem, balls, precision, rounded
 from robustl1.systems.realization import Array, Realization
+from robustl1.systems.rounded import BITS, Rounded, enclosures
 
 #: The norm on the input and the norm on the output.
 Norms = tuple[float, float]
@@ -36,31 +41,69 @@ def induced_norms(now: Array, past: Array, norms: Norms) -> Array:
     return np.sqrt(np.abs(np.linalg.eigvalsh(first + second.cumsum(axis=0))[:, -1]))
 
 
-def run_steps(steps: Sequence[Realization], state: Array, inputs: Array) -> tuple[Array, Array]:
-    """Simulate several cases at once, one system a step.
+class Started(NamedTuple):
+    """What a loop does in several cases at its first instants, and the system that continues."""
 
-    ``state`` is (states, cases) and ``inputs`` (inputs, cases, steps). Returns the list of
-    outputs as (outputs, cases, steps), and the last state.
+    #: (outputs, cases, instants), and the radius of each.
+    outputs: Array
+    radii: Array
+    #: Its first inputs are impulses that continue the cases, and its others are the loop's own.
+    system: Realization
+
+
+def started(
+    system: Realization, start: Sequence[Realization], state: Array, inputs: Array
+) -> Started:
+    """Follow ``start``, one system an instant, in ball arithmetic.
+
+    ``state`` is (states, cases) and ``inputs`` (inputs, cases, instants).
     """
-    outputs = []
-    for t, step in enumerate(steps):
-        outputs.append(step.C @ state + step.D @ inputs[:, :, t])
-        state = step.A @ state + step.B @ inputs[:, :, t]
-    return np.stack(outputs, axis=2), state
+    outputs = np.zeros((2, system.shape[0], state.shape[1], len(start)))
+    if state.shape[1] == 0:
+        return Started(outputs[0], outputs[1], system)
+    with precision(BITS):
+        responses, last = _run(start, state, inputs)
+        for t, response in enumerate(responses):
+            outputs[..., t] = rounded(response)
+    recipe = partial(_continued, Rounded.of(system), last)
+    return Started(outputs[0], outputs[1], Rounded.from_balls(recipe))
 
 
-def free_response(system: Realization, state: Array) -> Realization:
-    """The system whose impulse response is ``C A^t state``."""
-    return Realization(system.A, system.A @ state, system.C, system.C @ state)
+def _run(start: Sequence[Realization], state: Array, inputs: Array) -> tuple[list[Balls], Balls]:
+    import flint
+
+    outputs, x = [], balls(state)
+    # A ball widens at every step by the size of |A|, however the state itself decays.
+    widening = sum(math.log2(2 + np.abs(step.A).sum(axis=1).max(initial=0.0)) for step in start)
+    with precision(flint.ctx.prec + int(widening)):
+        for t, step in enumerate(start):
+            (A, B, C, D), w = Rounded.of(step).balls(), balls(inputs[:, :, t])
+            outputs.append(C * x + D * w)
+            x = A * x + B * w
+    return outputs, x
+
+
+def _continued(system: Rounded, state: Balls) -> BallSystem:
+    A, B, C, D = system.balls()
+    cases, eye = state.ncols(), np.eye(state.ncols() + system.shape[1])
+    x, w = state * balls(eye[:cases]), balls(eye[cases:])
+    return BallSystem(A, A * x + B * w, C, C * x + D * w)
+
+
+def from_states(system: Realization, states: Sequence[int]) -> Realization:
+    """The system whose impulse response is ``C A^t`` on some of the states."""
+    state, none = np.eye(system.order)[:, list(states)], np.zeros((0, len(states), 0))
+    return started(system.select(cols=[]), (), state, none).system
 
 
 def decayed_response(system: Realization, tol: float) -> tuple[Array, Array]:
-    """`settled_response`, but never longer than the poles call for.
+    """`settled_response`, but never longer than the poles call for."""
+    return settled_response(system, tol, decay_entries(system))
 
-    A response that cancels to rounding error would otherwise never seem to settle.
-    """
-    length = 4 * system.order + 80 / (1 - system.radius)
-    return settled_response(system, tol, int(min(2e7, length * system.D.size)))
+
+def decay_entries(system: Realization) -> int:
+    """So many numbers hold a discrete response until its slowest pole has decayed by 1e-35."""
+    return int(min(2e7, (4 * system.order + 80 / (1 - system.radius)) * system.D.size))
 
 
 def gain_profile(
@@ -68,28 +111,49 @@ def gain_profile(
 ) -> tuple[Array, float]:
     """The gain at each instant until it has settled, and a bound on it over infinite time.
 
-    The loop follows ``start`` and then the stable ``system``. The gain is from the initial
-    values of ``states``, or, with ``None``, from the inputs.
+    The loop follows ``start`` and then ``system``. The gain is from the initial values of
+    ``states``, or, with ``None``, from the inputs. It is ``inf`` unless stability is proved.
     """
-    (outputs, inputs), steps = system.shape, len(start)
+    inputs, steps = system.shape[1], len(start)
     if states is None:
         state = np.zeros((system.order, inputs * steps))
         impulses = np.eye(inputs * steps).reshape(inputs, steps, inputs * steps).transpose(0, 2, 1)
     else:
-        state = np.eye(system.order)[:, list(states)]
-        impulses = np.zeros((inputs, len(states), steps))
-    early = np.zeros((outputs, state.shape[1], 0))
-    if steps:
-        early, state = run_steps(start, state, impulses)
-    cases, free = state.shape[1], free_response(system, state)
-    if states is None:
-        B, D = np.hstack([free.B, system.B]), np.hstack([free.D, system.D])
-        free = Realization(system.A, B, system.C, D)
-    response, omitted = decayed_response(free, 1e-9)
+        system, start = system.select(cols=[]), [step.select(cols=[]) for step in start]
+        state, impulses = np.eye(system.order)[:, list(states)], np.zeros((0, len(states), steps))
+    first = started(system, start, state, impulses)
+    profile, bound = np.full(1, math.inf), math.inf
+    for enclosure in enclosures(first.system, True):
+        profile, gain = _model_profile(enclosure, first.outputs, norms)
+        distance = _channel_errors(enclosure, state.shape[1], norms)
+        distance[:, : state.shape[1]] += first.radii.sum(axis=2)
+        bound = gain + (error := matrix_gain(distance, norms))
+        if enclosure.suffices(error, gain, 0.0):
+            break
+    return profile, bound
+
+
+def _channel_errors(enclosure: Enclosure, cases: int, norms: Norms) -> Array:
+    """Each channel's error in the norm over time that the gain reads.
+
+    Of the first ``cases`` only one sample counts at a time.
+    """
+    share = np.where(np.arange(enclosure.error.shape[1]) < cases, 0.0, 1 - 1 / norms[0])
+    largest = np.minimum(enclosure.sample_error, enclosure.error)
+    return enclosure.error**share * largest ** (1 - share)  # Hoelder's inequality
+
+
+def _model_profile(enclosure: Enclosure, early: Array, norms: Norms) -> tuple[Array, float]:
+    _, cases, steps = early.shape
+    response, omitted = model_response(enclosure, 1e-9, decay_entries(enclosure.model))
     now = np.concatenate([early, response[:, :cases]], axis=2)
     past = np.pad(response[:, cases:], ((0, 0), (0, 0), (steps, 0)))
     profile = induced_norms(now, past, norms)
     # Later on, what is left of both parts is no larger than one matrix of their omitted sums.
-    rest = induced_norms(omitted[:, :, None], np.zeros((outputs, 0, 1)), norms)[0]
-    later = induced_norms(now[:, :0], past, norms)[-1] + rest
+    later = induced_norms(now[:, :0], past, norms)[-1] + matrix_gain(omitted, norms)
     return profile, float(max(profile.max(), later)) * ROUND_UP
+
+
+def matrix_gain(M: Array, norms: Norms) -> float:
+    """The induced norm of one matrix."""
+    return float(induced_norms(M[:, :, None], np.zeros((len(M), 0, 1)), norms)[0])

@@ -2,49 +2,90 @@
 
 import math
 import warnings
-from typing import Any, Literal, overload
+from typing import Any, Literal, NamedTuple, overload
 
 import numpy as np
 
-from robustl1.analysis.summation import TRANSIENT_MARGIN, absolute_sums, rounding_doubt
+from robustl1.analysis.summation import absolute_sums
 from robustl1.errors import PlantError, RobustL1Warning
 from robustl1.runtime import options
-from robustl1.systems.convert import is_discrete, realize, zero_order_hold
+from robustl1.systems.convert import is_discrete, realize_exactly, zero_order_hold
+from robustl1.systems.enclosure import Enclosure
 from robustl1.systems.realization import Array, Realization
+from robustl1.systems.rounded import enclosures
 
 # Covers the rounding errors of a sum, so that a reported gain errs upward.
 ROUND_UP = 1 + 1e-10
 
 
+class _Sums(NamedTuple):
+    """Bounds on the l1 norms of a model's channels, and on their distance from the exact ones."""
+
+    lower: Array
+    upper: Array
+    error: Array
+    model: Realization
+
+
+def _sums(
+    system: Realization, discrete: bool, tol: float, hurried: bool = True, each_row: bool = True
+) -> _Sums:
+    """The sums, with a rounding error that is small beside each row, or else beside the largest."""
+    unknown = np.full(system.shape, math.inf)
+    sums = _Sums(np.zeros(system.shape), unknown, unknown, system)
+    for enclosure in enclosures(system, discrete):
+        lower, upper = absolute_sums(enclosure, discrete, tol, hurried)
+        sums, rows = _Sums(lower, upper, enclosure.error, enclosure.model), lower.sum(axis=1)
+        sizes = rows if each_row else rows.max(initial=0.0)
+        if enclosure.suffices(enclosure.error.sum(axis=1), sizes, tol):
+            break
+    return sums
+
+
 def channel_norms(system: Realization, discrete: bool = True, tol: float = 1e-8) -> Array:
-    """Upper bounds on the l1 norm of every channel of a stable system."""
-    return absolute_sums(system, discrete, tol)[1] * ROUND_UP
+    """Upper bounds on the l1 norm of every channel; ``inf`` unless the system is proved stable."""
+    sums = _sums(system, discrete, tol)
+    return sums.upper * ROUND_UP + sums.error
 
 
 def peak_gain(system: Realization, discrete: bool = True, tol: float = 1e-8) -> float:
-    """An upper bound on the l1 norm of a stable system."""
-    return float(channel_norms(system, discrete, tol).sum(axis=1).max(initial=0.0))
+    """An upper bound on the l1 norm; ``inf`` unless the system is proved stable."""
+    sums = _sums(system, discrete, tol, each_row=False)
+    return float((sums.upper * ROUND_UP + sums.error).sum(axis=1).max(initial=0.0))
 
 
 def settled_response(
     system: Realization, tol: float = 1e-8, max_entries: int = 20_000_000
 ) -> tuple[Array, Array]:
-    """The impulse response of a stable discrete system, and a bound on what each channel omits.
+    """The impulse response of a stable discrete system, and its l1 distance from the exact one.
 
     The response is cut where every row has at most ``tol`` of its sum left, or at
-    ``max_entries`` numbers.
+    ``max_entries`` numbers. The distance, one a channel, covers that cut and all rounding.
     """
-    lower, upper = absolute_sums(system, True, tol / 4)
-    longest = max(2, max_entries // max(1, lower.size))
-    allowed = tol / 2 * lower.sum(axis=1) + 1e-14 * lower.max(initial=0.0)
+    sums = _sums(system, True, tol / 4)
+    response, omitted = _cut_response(sums, tol, max_entries)
+    return response, omitted + sums.error
+
+
+def model_response(
+    enclosure: Enclosure, tol: float, max_entries: int = 20_000_000
+) -> tuple[Array, Array]:
+    """`settled_response` for an enclosure's model, with a bound on what the cut alone omits."""
+    sums = _Sums(*absolute_sums(enclosure, True, tol / 4), enclosure.error, enclosure.model)
+    return _cut_response(sums, tol, max_entries)
+
+
+def _cut_response(sums: _Sums, tol: float, max_entries: int) -> tuple[Array, Array]:
+    longest, rows = max(2, max_entries // max(1, sums.lower.size)), sums.lower.sum(axis=1)
+    allowed = tol / 2 * rows + sums.error.sum(axis=1)
     length = min(64, longest)
     while True:
-        response = system.impulse(length)
-        left = lower.sum(axis=1)[:, None] - np.abs(response).sum(axis=1).cumsum(axis=1)
+        response = sums.model.impulse(length)
+        left = rows[:, None] - np.abs(response).sum(axis=1).cumsum(axis=1)
         settled = np.all(left <= allowed[:, None], axis=0)
         if settled.any() or length == longest:
             response = response[:, :, : int(np.argmax(settled)) + 1 if settled.any() else length]
-            return response, np.maximum(upper * ROUND_UP - np.abs(response).sum(axis=2), 0.0)
+            return response, np.maximum(sums.upper * ROUND_UP - np.abs(response).sum(axis=2), 0.0)
         length = min(4 * length, longest)
 
 
@@ -56,7 +97,8 @@ def l1norm(sys: Any, *, tol: float | None = None, channels: bool = False) -> flo
     """Compute the peak-to-peak gain: the largest ``max |z|`` over inputs with ``max |w| <= 1``.
 
     It is the largest row sum of the absolute impulse response, feedthrough included. The tail
-    beyond the last computed sample is bounded and added, so the value errs upward.
+    beyond the last computed sample is bounded and added, and so is the rounding error, so the
+    value errs upward.
 
     Parameters
     ----------
@@ -83,23 +125,22 @@ def l1norm(sys: Any, *, tol: float | None = None, channels: bool = False) -> flo
     >>> rl.l1norm(ct.tf([1], [1, -1]))
     inf
     """
-    system, discrete = realize(sys), is_discrete(sys)
+    system, discrete = realize_exactly(sys), is_discrete(sys)
     if tol is None:
         tol = 1e-9 if discrete else 1e-6
     tol = max(options.positive("tol", tol, below=1.0), 1e-13)
     if not system.is_stable(discrete):
         return np.full(system.shape, math.inf) if channels else math.inf
-    lower, upper = absolute_sums(system, discrete, tol, hurried=False)
-    norm, least = float(upper.sum(axis=1).max()), float(lower.sum(axis=1).max())
-    allowed = 2 * tol + 4 * rounding_doubt(system, discrete) + TRANSIENT_MARGIN
-    if norm - least > allowed * least + 1e-290:
+    lower, upper, error, _ = _sums(system, discrete, tol, hurried=False, each_row=channels)
+    norm, least = float((upper + error).sum(axis=1).max()), float(lower.sum(axis=1).max())
+    if norm - least > (2 * tol + ROUND_UP - 1) * least + 4 * error.sum(axis=1).max() + 1e-290:
         warnings.warn(
             f"sys decays too slowly to reach tol={tol:g}: its l1 norm lies between {least:.9g} "
             f"and {norm:.9g}, and the upper value is returned. Raise tol to accept that.",
             RobustL1Warning,
             stacklevel=2,
         )
-    return upper if channels else norm
+    return upper + error if channels else norm
 
 
 def worst_case_input(sys: Any, *, tol: float = 1e-6) -> tuple[Array, Array]:
@@ -129,20 +170,20 @@ def worst_case_input(sys: Any, *, tol: float = 1e-6) -> tuple[Array, Array]:
     >>> round(float(ct.forced_response(G, time, inputs).outputs[-1]), 4)
     2.0
     """
-    system, discrete = realize(sys), is_discrete(sys)
+    system, discrete = realize_exactly(sys), is_discrete(sys)
     tol = options.positive("tol", tol, below=1.0)
     if not system.is_stable(discrete):
         raise PlantError(
             "sys is unstable, so its output has no largest peak. Pass a stable closed loop."
         )
     sums = channel_norms(system, discrete, max(tol / 4, 0 if discrete else 1e-5)).sum(axis=1)
-    system = system.select([int(np.argmax(sums))])
+    row: Realization = system.select([int(np.argmax(sums))])
     period, allowed = float(getattr(sys, "dt", None) or 1.0), 2 * tol + 1e-5
     if not discrete and system.order:
         tol, allowed = max(tol, 1e-4), max(2 * tol, 1e-2)
         period = max(0.003 / system.radius, -5e-5 / system.poles.real.max())
-        system = zero_order_hold(system, period)
-    response = settled_response(system, tol, max_entries=5_000_000)[0]
+        row = zero_order_hold(row.triangular, period)
+    response = settled_response(row, tol, max_entries=5_000_000)[0]
     if (reached := np.abs(response).sum()) < (1 - allowed) * sums.max():
         warnings.warn(
             f"sys decays too slowly beside its fastest mode: {response.shape[2]} samples reach "

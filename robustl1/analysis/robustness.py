@@ -14,9 +14,10 @@ from robustl1.analysis.perturbation import Perturbation
 from robustl1.errors import OptionError, PlantError
 from robustl1.runtime import options
 from robustl1.systems.blocks import Block, RealParameter, Structure, check_blocks
-from robustl1.systems.convert import is_discrete, realize, to_statespace
+from robustl1.systems.convert import is_discrete, realize_exactly, to_statespace
 from robustl1.systems.generalized import PackedSystem
-from robustl1.systems.realization import Array, Realization
+from robustl1.systems.realization import Array, Realization, reachability
+from robustl1.systems.rounded import Rounded
 
 CONSERVATIVE = "real parameters are covered conservatively, as independent time-varying blocks"
 
@@ -181,8 +182,8 @@ def robustness(loop: Any, blocks: Sequence[Block | int]) -> Robustness:
     >>> report.robustly_stable, round(report.stability_margin, 3), round(report.worst_case_gain, 3)
     (True, 8.333, 0.5)
     """
-    loop = getattr(loop, "closed_loop", loop)
-    system, discrete = realize(loop, "loop"), is_discrete(loop, "loop")
+    system, loop = realize_exactly(loop, "loop"), getattr(loop, "closed_loop", loop)
+    discrete = is_discrete(loop, "loop")
     structure = check_blocks(blocks, system.shape[1], system.shape[0], cover=True)
     labels = (getattr(loop, f"{side}_labels", None) for side in ("input", "output"))
     packed = PackedSystem(to_statespace(system, getattr(loop, "dt", None), *labels))
@@ -191,14 +192,14 @@ def robustness(loop: Any, blocks: Sequence[Block | int]) -> Robustness:
 
 def loop_norms(system: Realization, discrete: bool = True) -> Array:
     """Channel norms so accurate that the radius of a nearly reducible matrix can rely on them."""
+    system = Rounded.of(system)
     if not system.is_stable(discrete):
         return np.full(system.shape, math.inf)
     norms = channel_norms(system, discrete, 1e-13 if discrete else 1e-7)
     # An error of 1e-16 in an absent channel would move the radius of n blocks by 1e-16^(1/n).
-    links, reached = system.A != 0, system.B != 0
-    while not np.array_equal(reached, more := reached | links @ reached):
-        reached = more
-    return np.where((system.C != 0) @ reached | (system.D != 0), norms, 0.0)
+    links = system.pattern
+    paths = (links.C != 0) @ (reachability(links.A) @ (links.B != 0))
+    return np.where(paths | (links.D != 0), norms, 0.0)
 
 
 def assess(loop: PackedSystem, structure: Structure, norms: Array) -> Robustness:

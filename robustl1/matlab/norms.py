@@ -11,7 +11,7 @@ from robustl1.analysis.frequency import frequency_peak, h2_gain
 from robustl1.analysis.l1 import l1norm
 from robustl1.errors import OptionError, PlantError
 from robustl1.runtime import options
-from robustl1.systems.convert import is_discrete, realize
+from robustl1.systems.convert import is_discrete, realize_exactly
 
 
 class Peak(float):
@@ -52,10 +52,9 @@ def hinfnorm(sys: Any, tol: float = 1e-9) -> Peak:
     >>> round(fpeak, 3)
     31.416
     """
-    system, discrete = realize(sys), is_discrete(sys)
+    system, discrete = realize_exactly(sys), is_discrete(sys)
     tol = max(options.positive("tol", tol, below=1.0), 1e-13)
-    stable = system.is_stable(discrete)
-    gain, frequency = frequency_peak(system, discrete, tol) if stable else (math.inf, math.nan)
+    gain, frequency = frequency_peak(system, discrete, tol)
     peak = Peak(gain)
     peak.frequency = frequency / float(getattr(sys, "dt", None) or 1)
     return peak
@@ -97,7 +96,7 @@ def norm(sys: Any, p: float | str = 2, tol: float | None = None) -> float:
         return l1norm(sys, tol=tol)
     if order == math.inf:
         return hinfnorm(sys) if tol is None else hinfnorm(sys, tol)
-    return h2_gain(realize(sys), is_discrete(sys)) if isstable(sys) else math.inf
+    return h2_gain(realize_exactly(sys), is_discrete(sys))
 
 
 def _array_norm(values: Any, order: Any) -> float:
@@ -133,4 +132,4 @@ def isstable(sys: Any) -> bool:
     >>> isstable(tf(1, [1, -0.5], -1)), isstable(tf(1, [1, -0.5]))
     (True, False)
     """
-    return realize(sys).is_stable(is_discrete(sys))
+    return realize_exactly(sys).is_stable(is_discrete(sys))

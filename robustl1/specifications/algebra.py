@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 from robustl1.errors import OptionError
 from robustl1.specifications.terms import Loop, Signals, Term, Terms
 from robustl1.systems.channels import Channels, channel_indices, signal_names
-from robustl1.systems.convert import is_discrete, realize
+from robustl1.systems.convert import is_discrete, realize_exactly
 
 # What rounding a measurement up can add to a gain that is at its limit
 _SLACK = 2e-8
@@ -203,7 +203,7 @@ def term_fields(name: str, outputs: Channels, inputs: Channels, signals: Signals
 def check_loop(given: Any) -> tuple[Loop, Signals]:
     """A user's closed loop, or the one in a result, with the names of its signals."""
     loop = getattr(given, "closed_loop", given)
-    system = realize(loop, "loop")
+    system = realize_exactly(given, "loop")
     dt = getattr(loop, "dt", None)
     discrete = is_discrete(loop, "loop") or dt is None
     owner = getattr(given, "plant", loop)

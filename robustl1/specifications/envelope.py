@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from robustl1.analysis.induced import decayed_response, free_response, run_steps
+from robustl1.analysis.forced_response import held_response
 from robustl1.errors import OptionError
 from robustl1.solvers.gauges import EnvelopeGauge, Gauge
 from robustl1.specifications.algebra import Constraint, Limit, check_loop, measure_sum, term_fields
@@ -218,26 +218,20 @@ class EnvelopeTerm(Term):
         return np.broadcast_to(lower, shape), np.broadcast_to(upper, shape)
 
     def response(self, loop: Loop) -> tuple[Array, Array]:
-        """The responses until they settle, and how far they can still be from the last sample.
+        """The responses until they settle, and how far the exact ones can ever be from them.
 
-        That last sample is the steady state.
+        The last sample is the steady state, and stands for all later ones.
         """
         part = loop.select(self.rows, self.cols)
-        system, length = part.system, max(self.least_horizon, len(part.start))
-        steps = [*part.start, *[system] * (length - len(part.start))]
-        final, rest = self.signal[:, :, -1], np.zeros((system.order, self.signal.shape[1]))
-        first, state = run_steps(steps, rest, _held(self.signal, length))
-        balance = np.linalg.solve(np.eye(system.order) - system.A, system.B @ final)
-        steady = (system.C @ balance + system.D @ final)[:, :, None]
-        decay, omitted = decayed_response(free_response(system, state - balance), 1e-10)
-        return np.concatenate([first, steady + decay, steady], axis=2), omitted
+        signal = _held(self.signal, max(self.least_horizon, len(part.start) + 1))
+        return held_response(part.system, part.start, signal)
 
     def measure(self, loop: Loop) -> float:
         """The value over infinite time."""
-        response, omitted = self.response(loop)
+        response, distance = self.response(loop)
         lower, upper = self.bounds(response.shape[2])
         excess = np.maximum(response - upper, lower - response)
-        return float(max(excess.max(), (excess[:, :, -1] + omitted).max()))
+        return float((excess + distance).max())
 
     def expression(self, view: View) -> Any:
         """The value over the horizon, and in the steady state if the program stands for that."""

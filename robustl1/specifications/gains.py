@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from robustl1.analysis.free_response import free_peak
 from robustl1.analysis.frequency import h2_gain
 from robustl1.analysis.induced import PEAKS, Norms, dual_exponent, gain_profile
 from robustl1.analysis.l1 import ROUND_UP, peak_gain
@@ -18,7 +19,6 @@ from robustl1.solvers.gauges import Gauge, LargestNormGauge, PeakGauge
 from robustl1.specifications.algebra import Gain
 from robustl1.specifications.terms import Loop, Signals, Term, View, grouped
 from robustl1.systems.channels import Channels, channel_indices
-from robustl1.systems.convert import zero_order_hold
 from robustl1.systems.realization import Array
 
 # cvxpy rounds an exponent to a fraction with at most this denominator.
@@ -262,12 +262,10 @@ class InitialStateTerm(InducedTerm):
 
     def profile(self, loop: Loop) -> tuple[Array, float]:
         """The gain at each instant until it has died, and its bound over infinite time."""
-        part = loop.select(self.rows, [0])
-        system = part.system
-        if not loop.discrete:
-            period = max(2e-3 / system.radius, -1e-4 / system.poles.real.max())
-            system = zero_order_hold(system, period)
-        return gain_profile(system, part.start, self.states, self.norms)
+        part = loop.select(self.rows, [])
+        if loop.discrete:
+            return gain_profile(part.system, part.start, self.states, self.norms)
+        return free_peak(part.system, self.states, self.norms)
 
     def expression(self, view: View) -> Any:
         """The value over the horizon."""

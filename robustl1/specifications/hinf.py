@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from robustl1.analysis.band import band_peak
-from robustl1.analysis.frequency import frequency_peak, h2_gain
+from robustl1.analysis.band import band_error, band_peak
+from robustl1.analysis.frequency import Peak, frequency_peak, h2_gain
 from robustl1.errors import OptionError, PlantError
 from robustl1.runtime import options
 from robustl1.solvers.gauges import FrequencyGauge, Gauge
@@ -21,6 +21,7 @@ from robustl1.systems.all_pass import all_pass_for, times_all_pass
 from robustl1.systems.channels import Channels
 from robustl1.systems.convert import common_time_base, realize
 from robustl1.systems.realization import Array, Realization
+from robustl1.systems.rounded import Rounded, enclosures
 
 
 class HinfGain(Gain):
@@ -195,14 +196,44 @@ class HinfTerm(Term):
             return np.abs(values).reshape(len(values), -1).T
         return np.linalg.norm(values, 2, axis=(1, 2))[None]
 
-    def peaks(self, loop: Loop) -> list[tuple[float, float]]:
+    def peaks(self, loop: Loop) -> list[Peak]:
         """For each block, a bound on its gain and the frequency at which that is reached."""
-        error = self.error(loop)
-        parts = [error.select(*block) for block in self.blocks]
-        if self.band is None and error.is_stable(loop.discrete):
-            return [frequency_peak(part, loop.discrete) for part in parts]
-        band = self.band or (0.0, math.pi if loop.discrete else math.inf)
-        return [band_peak(part, loop.discrete, band) for part in parts]
+        T, discrete = loop.select(self.rows, self.cols).system, loop.discrete
+        if self._unweighted:
+            return self._block_peaks(T, discrete)
+        peaks = [(math.inf, math.nan)] * len(self.blocks)
+        weights = math.prod(self._peak(W, discrete)[0] for W in (self.left, self.right))
+        for enclosure in enclosures(T, discrete):
+            found = self._block_peaks(
+                self.target - self.left @ enclosure.model @ self.right, discrete
+            )
+            unweighted = max(found)[0] / (weights or 1.0)
+            error = weights * band_error(
+                enclosure, discrete, self._edges(discrete), unweighted, 0.0
+            )
+            peaks = [(gain + error, frequency) for gain, frequency in found]
+            if enclosure.suffices(error, max(found)[0], 0.0):
+                break
+        return peaks
+
+    @property
+    def _unweighted(self) -> bool:
+        static = not any(system.order for system in (self.target, self.left, self.right))
+        units = all(np.array_equal(W.D, np.eye(len(W.D))) for W in (self.left, self.right))
+        return static and units and not self.target.D.any()
+
+    def _block_peaks(self, error: Realization, discrete: bool) -> list[Peak]:
+        error = Rounded.of(error)
+        return [self._peak(error.select(*block), discrete) for block in self.blocks]
+
+    def _peak(self, system: Realization, discrete: bool) -> Peak:
+        system = Rounded.of(system)
+        if self.band is None and system.is_stable(discrete):
+            return frequency_peak(system, discrete)
+        return band_peak(system, discrete, self._edges(discrete))
+
+    def _edges(self, discrete: bool) -> tuple[float, float]:
+        return self.band or (0.0, math.pi if discrete else math.inf)
 
     def measure(self, loop: Loop) -> float:
         """The value over all frequencies of the band."""

@@ -9,8 +9,10 @@ import numpy as np
 import scipy.linalg as sla
 
 from robustl1.errors import PlantError
+from robustl1.systems.fractional import LinearFraction
 from robustl1.systems.modes import minimal
 from robustl1.systems.realization import Array, Realization
+from robustl1.systems.rounded import Rounded, feedback
 
 #: 0 is continuous time, True an unspecified period, and None fits any time base.
 TimeBase = float | bool | None
@@ -56,22 +58,51 @@ def realize(system: Any, name: str = "sys") -> Realization:
     )
 
 
+def realize_exactly(given: Any, name: str = "sys") -> Rounded:
+    """Realize a system so that its stability and gains are those of the user's own numbers.
+
+    A result stands for the loop of its plant and controller. A transfer function with unstable
+    poles has them cancelled, if its zeros allow that.
+    """
+    if hasattr(given, "closed_loop") and hasattr(given, "controller"):
+        try:
+            return feedback(realize(given.plant, "plant"), realize(given.controller, "controller"))
+        except np.linalg.LinAlgError:
+            raise PlantError(
+                f"The plant and the controller of {name} form no well-posed loop: I - D22 D_K is "
+                "singular. Pass a result as its design returned it."
+            ) from None
+    if not isinstance(given, ct.TransferFunction):
+        return Rounded.of(realize(given, name))
+    whole = _companion_forms(given, name)
+    if whole.is_stable(bool(given.dt)):
+        return whole
+    small = minimal(whole.equilibrated(), bool(given.dt))
+    return Rounded.of(small) if small.order < whole.order else whole
+
+
 def _realize_transfer(system: ct.TransferFunction, name: str) -> Realization:
-    fractions = [
-        [_fraction(system, i, j, name) for j in range(system.ninputs)]
-        for i in range(system.noutputs)
-    ]
-    by_columns = _realize_columns(fractions)
-    by_rows = _realize_columns([list(column) for column in zip(*fractions, strict=True)]).T
-    whole = (by_rows if by_rows.order < by_columns.order else by_columns).equilibrated()
-    discrete = bool(system.dt)
+    whole, discrete = _companion_forms(system, name).equilibrated(), bool(system.dt)
     if system.issiso() and whole.is_stable(discrete):
         return whole
     return minimal(whole, discrete)
 
 
+def _companion_forms(system: ct.TransferFunction, name: str) -> Rounded:
+    """The realization by columns or by rows, whichever has fewer states."""
+    fractions = [
+        [_fraction(system, i, j, name) for j in range(system.ninputs)]
+        for i in range(system.noutputs)
+    ]
+    by_columns = _realize_columns(fractions)
+    by_rows = _realize_columns([list(column) for column in zip(*fractions, strict=True)])
+    if by_rows.order < by_columns.order:
+        return Rounded.from_fraction(by_rows).T
+    return Rounded.from_fraction(by_columns)
+
+
 def _fraction(system: ct.TransferFunction, i: int, j: int, name: str) -> tuple[Array, Array]:
-    """One entry as a numerator and a monic denominator of equal length."""
+    """One entry as a numerator and a denominator of equal length."""
     entry = name if system.issiso() else f"{name}[{i}, {j}]"
     num = np.trim_zeros(real_array(system.num_array[i, j], f"The numerator of {entry}"), "f")
     den = np.trim_zeros(real_array(system.den_array[i, j], f"The denominator of {entry}"), "f")
@@ -83,28 +114,33 @@ def _fraction(system: ct.TransferFunction, i: int, j: int, name: str) -> tuple[A
         )
     if len(num) == 0:
         return np.zeros(1), np.ones(1)
-    return np.pad(num, (len(den) - len(num), 0)) / den[0], den / den[0]
+    # A power of two keeps the coefficients exact.
+    unit = np.ldexp(1.0, 1 - np.frexp(den[0])[1]) * np.sign(den[0])
+    return np.pad(num, (len(den) - len(num), 0)) * unit, den * unit
 
 
-def _realize_columns(fractions: list[list[tuple[Array, Array]]]) -> Realization:
-    """One companion form for each distinct denominator of each column: exact, and sparse."""
+def _realize_columns(fractions: list[list[tuple[Array, Array]]]) -> LinearFraction:
+    """One companion form for each distinct denominator of each column.
+
+    Each has a signal ``v`` with ``den[0] v = u - den[1:] x``, which enters a chain of states.
+    """
     outputs, inputs = len(fractions), len(fractions[0])
-    total = Realization.static(np.zeros((outputs, inputs)))
-    for j in range(inputs):
-        groups: dict[bytes, list[int]] = {}
-        for i in range(outputs):
-            groups.setdefault(np.trim_zeros(fractions[i][j][1], "b").tobytes(), []).append(i)
-        for rows in groups.values():
-            den = max((fractions[i][j][1] for i in rows), key=len)
-            n = len(den) - 1
-            A, B = np.eye(n, k=-1), np.zeros((n, inputs))
-            A[:1], B[:1, j] = -den[1:], 1.0
-            C, D = np.zeros((outputs, n)), np.zeros((outputs, inputs))
-            for i in rows:
-                num = np.pad(fractions[i][j][0], (0, n + 1 - len(fractions[i][j][0])))
-                C[i], D[i, j] = num[1:] - num[0] * den[1:], num[0]
-            total = total + Realization(A, B, C, D)
-    return total
+    groups: dict[tuple[int, bytes], list[int]] = {}
+    for j, i in np.ndindex(inputs, outputs):
+        groups.setdefault((j, np.trim_zeros(fractions[i][j][1], "b").tobytes()), []).append(i)
+    dens = [max((fractions[i][j][1] for i in rows), key=len) for (j, _), rows in groups.items()]
+    n = sum(len(den) - 1 for den in dens)
+    M = np.zeros((n + outputs, n + inputs))
+    L, R, first = np.zeros((n + outputs, len(dens))), np.zeros((len(dens), n + inputs)), 0
+    for v, (((j, _), rows), den) in enumerate(zip(groups.items(), dens, strict=True)):
+        order = len(den) - 1
+        x = slice(first, first + order)
+        M[x, x], L[x, v], R[v, x], R[v, n + j] = np.eye(order, k=-1), np.eye(1, order), -den[1:], 1
+        for i in rows:
+            num = fractions[i][j][0]
+            L[n + i, v], M[n + i, first : first + len(num) - 1] = num[0], num[1:]
+        first += order
+    return LinearFraction(M, L, np.array([den[0] for den in dens]), R, n)
 
 
 def describe_time_base(dt: TimeBase) -> str:

@@ -99,8 +99,9 @@ def _test_points(system: Realization, discrete: bool) -> Array:
         rates = np.abs(np.log(poles[np.abs(poles) > 1e-3]))
         rates = np.concatenate([rates[rates > 1e-4], np.linspace(0.1, 3.0, 12)])
         return np.exp(np.minimum(rates, 3.1) * (0.0123 + 1.01j))
-    rates = np.abs(system.poles)
-    rates = rates[(system.poles.imag >= 0) & (rates > _SCATTER * system.pole_scales)]
+    poles = system.schur.poles
+    rates = np.abs(poles)
+    rates = rates[(poles.imag >= 0) & (rates > _SCATTER * system.pole_scales)]
     rates = np.concatenate([rates, 3 * rates, 0.3 * rates]) if rates.size else np.ones(1)
     return rates * (0.0123 + 1.01j)
 

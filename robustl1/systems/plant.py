@@ -22,6 +22,7 @@ from robustl1.systems.convert import (
 from robustl1.systems.generalized import GeneralizedPlant, Partition, partition
 from robustl1.systems.modes import minimal, unstabilizable_mode
 from robustl1.systems.realization import Array, Realization, krylov_rows
+from robustl1.systems.rounded import feedback, stable_feedback
 from robustl1.systems.units import Units
 
 #: Size limits of a plant: its states, and the entries of its transfer matrix.
@@ -120,25 +121,15 @@ class Plant:
         )
 
     def loop(self, K: Realization) -> Realization:
-        """The user's plant with the user's version of ``u = K y``. Nothing is checked."""
-        return self.given.lft(self.units.inverse.controller(K))
+        """The user's plant with the user's version of ``u = K y``, which may be unstable."""
+        return feedback(self.given, self.units.inverse.controller(K))
 
     def close(self, K: Realization) -> Realization | None:
-        """The loop with ``u = K y``, or ``None`` unless it is well posed and internally stable.
+        """The loop with ``u = K y``, or ``None`` unless it is proved to be internally stable.
 
-        A loop whose response depends on how it is rounded cannot be verified, and is refused.
+        The gains that are measured on it include a bound on all rounding errors.
         """
-        try:
-            with np.errstate(all="ignore"):
-                loop = self.loop(K)
-                usable = loop.is_stable(self.discrete) and not self._erratic(loop)
-            return loop if usable else None
-        except np.linalg.LinAlgError:
-            return None
-
-    def _erratic(self, loop: Realization) -> bool:
-        error, size = loop.rounding if self.discrete else (0.0, 1.0)
-        return error != 0 and not error <= 1e-3 * size + 1e-7 * self.scale
+        return stable_feedback(self.given, self.units.inverse.controller(K), self.discrete)
 
     def controller_statespace(self, K: Realization) -> ct.StateSpace:
         """A controller in the user's units, with the plant's time base and signal names."""

@@ -17,8 +17,8 @@ from scipy.linalg import lapack
 
 Array = NDArray[Any]
 
-# A pole this close to the stability boundary cannot be told from one on it.
-_MARGIN = 1e-13
+#: A pole this close to the stability boundary counts as one on it.
+MARGIN = 1e-13
 # Balancing A alone enlarges |B| |C| by some factor, and the response loses as many digits. Up to
 # the first factor that does not matter, and beyond the second nothing can make up for it.
 _HARMLESS_EXCESS, _RUINOUS_EXCESS = 1e2, 1e9
@@ -207,41 +207,35 @@ class Realization:
 
     @property
     def pole_scales(self) -> Array:
-        """For each pole, the size of the entries that it is computed from.
+        """`SchurForm.pole_scales`, in the order of `schur`."""
+        return self.schur.pole_scales(self)
 
-        Its rounding error is relative to this, which is far below the radius for a slow pole
-        that the structure of ``A`` keeps apart from the fast ones.
-        """
-        form = self.schur
-        A, Z = np.abs(self.rescaled_states(form.scale).A), np.abs(form.Z)
-        return np.clip((Z * (A @ Z)).sum(axis=0), np.abs(form.poles), self.radius)
+    def with_poles(self, poles: Array) -> Realization:
+        """The same system, for one in real Schur form, so that `schur` has nothing to compute."""
+        known, n = Realization(self.A, self.B, self.C, self.D), self.order
+        vars(known)["schur"] = SchurForm(self, poles, np.ones(n), np.eye(n))
+        return known
 
-    @cached_property
-    def rounding(self) -> tuple[float, float]:
-        """How far rounding moves the start of a discrete response, and the size of that start.
-
-        A plain recursion is compared with the Schur form. Unless ``A`` is far from normal they
-        agree, and the comparison is skipped.
-        """
-        if np.abs(self.triangular.A).max(initial=0.0) < 1e3:
-            return 0.0, 1.0
-        response, x = self.impulse(256), self.B
-        error = np.zeros(len(response))
-        for k in range(1, 256):
-            error, x = error + np.abs(self.C @ x - response[:, :, k]).sum(axis=1), self.A @ x
-        return float(error.max()), float(np.abs(response).sum(axis=(1, 2)).max()) or 1.0
+    def is_finite(self) -> bool:
+        """Whether every entry is a finite number."""
+        return all(np.isfinite(M).all() for M in (self.A, self.B, self.C, self.D))
 
     def is_stable(self, discrete: bool = True) -> bool:
-        """Whether every mode, hidden or not, decays."""
-        if not all(np.isfinite(M).all() for M in (self.A, self.B, self.C, self.D)):
+        """Whether every computed pole decays. `robustl1.systems.rounded` proves stability."""
+        if not self.is_finite():
             return False
-        if discrete:
-            return self.radius < 1 - _MARGIN
-        return bool(np.all(self.poles.real < -0.1 * _MARGIN * self.pole_scales))
+        scales = np.ones(0) if discrete else self.pole_scales
+        return bool(np.all(growth(self.poles, scales, discrete) < 0))
 
     def impulse(self, length: int) -> Array:
         """The first Markov parameters ``D, CB, CAB, ...``."""
         return markov_parameters(self.triangular, length)
+
+    @cached_property
+    def _complex_form(self) -> tuple[Array, Array, Array]:
+        system = self.triangular
+        A, Z = sla.rsf2csf(system.A, np.eye(self.order))
+        return A, Z.conj().T @ system.B, system.C @ Z
 
     def evaluate(self, points: ArrayLike) -> NDArray[np.complex128]:
         """The transfer matrix at complex points, with the shape ``(points, outputs, inputs)``."""
@@ -251,9 +245,7 @@ class Realization:
         n = self.order
         if n == 0:
             return values
-        system = self.triangular
-        A, Z = sla.rsf2csf(system.A, np.eye(n))
-        B, C = Z.conj().T @ system.B, system.C @ Z
+        A, B, C = self._complex_form
         step = max(1, 2_000_000 // max(1, B.size))
         for start in range(0, len(z), step):
             some = z[start : start + step]
@@ -273,6 +265,21 @@ class SchurForm(NamedTuple):
     poles: NDArray[np.complex128]
     scale: Array
     Z: Array
+
+    def pole_scales(self, original: Realization) -> Array:
+        """For each pole, the size of the entries that it is computed from.
+
+        Its rounding error is relative to this, which is far below the radius for a slow pole
+        that the structure of ``A`` keeps apart from the fast ones.
+        """
+        A, Z = np.abs(original.rescaled_states(self.scale).A), np.abs(self.Z)
+        sizes = np.abs(self.poles)
+        return np.clip((Z * (A @ Z)).sum(axis=0), sizes, sizes.max(initial=0.0))
+
+
+def growth(poles: Array, scales: Array, discrete: bool) -> Array:
+    """How far each pole lies beyond the last that can be told from the stability boundary."""
+    return np.abs(poles) - (1 - MARGIN) if discrete else poles.real + 0.1 * MARGIN * scales
 
 
 def schur_form(system: Realization, scale: Array) -> SchurForm:

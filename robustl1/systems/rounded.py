@@ -1,0 +1,278 @@
+"""A system in double precision that remembers the exact system that it stands for.
+
+Its stability is proved, and its gains are bounded, through an `Enclosure`. Where double precision
+gives none, or too loose a one, the exact system is formed in ball arithmetic, moved to better
+coordinates there, and rounded again. Those are the output-normal coordinates of Moore, "Principal
+Component Analysis in Linear Systems", in which ``A' A + C' C = I``: no state grows, and no output
+is a small difference of large terms.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Iterator
+from itertools import takewhile
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from robustl1.runtime.budget import overdue
+from robustl1.systems.enclosure import CHEAP_ORDER, Enclosure, enclose, is_hopeless, schur_errors
+from robustl1.systems.fractional import LinearFraction
+from robustl1.systems.multiprecision import EPS, BallSystem, balls, precision
+from robustl1.systems.powers import observability_root, spans
+from robustl1.systems.realization import Array, Realization, SchurForm, schur_form
+
+#: Forms a system in ball arithmetic, at the current precision.
+Recipe = Callable[[], BallSystem]
+#: Selects, scales or transposes a system, an enclosure or balls alike.
+View = Callable[[Any], Any]
+
+#: Bits of ball arithmetic: 53 for the result, and the rest for a condition number of 1e50.
+BITS = 224
+# A pass gains up to 7 digits, and no loop that was designed in double precision lacks 40.
+_MOST_PASSES = 6
+# Passes times the cube of the order. It keeps a large system within seconds.
+_MOST_WORK = 2.5e8
+# Every state is seen at least this well, so that the new coordinates keep half of their digits.
+_LEAST_SEEN = 1e-7
+# A pass that lowers the errors by less than this factor is the last.
+_WORTHWHILE = 4.0
+
+
+class _Proof:
+    """The search for ever tighter enclosures of one system, in one time base."""
+
+    def __init__(
+        self, system: Realization, radii: Realization, recipe: Recipe, discrete: bool
+    ) -> None:
+        self.best: Enclosure | None = None
+        self._recipe, self._discrete = recipe, discrete
+        self._changes: list[Array] = []
+        self._passes = int(np.clip(_MOST_WORK / max(1, system.order) ** 3, 1, _MOST_PASSES))
+        self._form: SchurForm | None = None
+        self._attempt(lambda: self._enclose(system, radii, balance=True))
+        while self.best is None and self.improve():
+            pass
+
+    def improve(self) -> bool:
+        """Make one pass in ball arithmetic, unless none can help or the time is up."""
+        if self._form is None or len(self._changes) >= self._passes:
+            return False
+        if self._form.system.order > CHEAP_ORDER and overdue():
+            return False
+        self._attempt(functools.partial(self._refine, self._form))
+        return True
+
+    def _attempt(self, step: Callable[[], None]) -> None:
+        self._form = None
+        with np.errstate(all="ignore"):
+            try:
+                step()
+            except np.linalg.LinAlgError:
+                self._form = None
+
+    def _refine(self, form: SchurForm) -> None:
+        self._changes.append(_normalizing(form, self._discrete))
+        with precision(BITS):
+            change = functools.reduce(operator.mul, map(balls, reversed(self._changes)))
+            system, radii = self._recipe().transformed(change).rounded()
+        self._enclose(system, radii, balance=False)
+
+    def _enclose(self, system: Realization, radii: Realization, balance: bool) -> None:
+        if not (system.is_finite() and radii.is_finite()):
+            return
+        if system.order == 0:
+            self.best = enclose(system.schur, radii, self._discrete)
+            return
+        form = system.schur if balance else schur_form(system, np.ones(system.order))
+        errors = schur_errors(system, radii, form)
+        found = enclose(form, errors, self._discrete)
+        if found is None:
+            scales = form.pole_scales(system)
+            if self.best is None and not is_hopeless(form, errors, scales, self._discrete):
+                self._form = form
+            return
+        progress = math.inf if self.best is None else _progress(self.best, found)
+        if progress > 1:
+            self.best = found
+        if progress > _WORTHWHILE:
+            self._form = form
+
+
+def _progress(old: Enclosure, new: Enclosure) -> float:
+    """The geometric mean of the factors by which the rows' errors fell."""
+    before, after = (e.error.sum(axis=1) for e in (old, new))
+    counted = (before > 0) & (after > 0)
+    return float(np.exp(np.log(before / after)[counted].mean())) if counted.any() else 0.0
+
+
+def _normalizing(form: SchurForm, discrete: bool) -> Array:
+    """The matrix that takes the states to nearly output-normal ones, the fastest first.
+
+    A model whose poles rounding has pushed out is followed only until it starts to diverge.
+    """
+    model, n = form.system, form.system.order
+    rate = np.log(np.abs(form.poles).max()) if discrete else form.poles.real.max()
+    longest = min(1 / rate if rate > 0 else math.inf, 1 / EPS if discrete else math.inf)
+    every = spans(model.A, discrete)
+    doubling = [next(every)]
+    doubling += takewhile(lambda s: s.width <= longest and np.isfinite(s.step).all(), every)
+    B, C = _unit_rows(model.B.T), _unit_rows(model.C)
+    transposed = [span._replace(step=span.step.T) for span in doubling]
+    reached = observability_root(model.A.T, B, transposed)
+    # Each output is weighted by its own response, so that a small one keeps its digits.
+    sizes = np.linalg.norm(C @ reached.T, axis=1) + _LEAST_SEEN * np.linalg.norm(reached)
+    weights = sizes.min(initial=np.inf) / sizes if sizes.all() else np.ones(len(C))
+    rows = np.vstack([weights[:, None] * C, _LEAST_SEEN * np.eye(n)])
+    R = observability_root(model.A, rows, doubling)
+    # The QR algorithm keeps the digits of small poles if the matrix is graded downward.
+    change = (R @ form.Z.T / form.scale)[np.argsort(-np.abs(form.poles), kind="stable")]
+    if not np.isfinite(change).all():
+        raise np.linalg.LinAlgError("The response overflows.")
+    return change
+
+
+def _unit_rows(M: Array) -> Array:
+    sizes = np.abs(M).max(axis=1, keepdims=True)
+    return M / np.where(sizes > 0, sizes, 1.0)
+
+
+class _Source:
+    """What all views of one system share."""
+
+    def __init__(self, system: Realization, radii: Realization, recipe: Recipe) -> None:
+        self.system, self.radii, self.recipe = system, radii, recipe
+        self.proofs: dict[bool, _Proof] = {}
+
+    def proof(self, discrete: bool) -> _Proof:
+        if discrete not in self.proofs:
+            self.proofs[discrete] = _Proof(self.system, self.radii, self.recipe, discrete)
+        return self.proofs[discrete]
+
+
+class Rounded(Realization):
+    """A `Realization` whose stability and gains are those of the exact system behind it.
+
+    `select`, `scaled` and `T` keep that link. Sums, products and `dataclasses.replace` give a plain
+    `Realization`, which stands for its own numbers.
+    """
+
+    _source: _Source
+    _views: tuple[View, ...]
+
+    def __new__(cls, *_: Any, **matrices: Array) -> Any:
+        """Only `dataclasses.replace` passes matrices by name."""
+        return Realization(**matrices) if matrices else super().__new__(cls)
+
+    def __init__(self, system: Realization, source: _Source, views: tuple[View, ...] = ()) -> None:
+        super().__init__(system.A, system.B, system.C, system.D)
+        vars(self).update(_source=source, _views=views)
+
+    @staticmethod
+    def of(system: Realization) -> Rounded:
+        """A system as it is, taking plain numbers to be exact."""
+        if isinstance(system, Rounded):
+            return system
+        radii = Realization(*(np.zeros(M.shape) for M in (system.A, system.B, system.C, system.D)))
+        return Rounded(system, _Source(system, radii, functools.partial(BallSystem.of, system)))
+
+    @staticmethod
+    def from_balls(recipe: Recipe) -> Rounded:
+        """The system that a recipe forms."""
+        with precision(BITS):
+            system, radii = recipe().rounded()
+        return Rounded(system, _Source(system, radii, recipe))
+
+    @staticmethod
+    def from_fraction(fraction: LinearFraction) -> Rounded:
+        """Raises `numpy.linalg.LinAlgError` unless the fraction is proved to be well posed."""
+        if not all(np.isfinite(M).all() for M in (fraction.M, fraction.L, fraction.S, fraction.R)):
+            raise np.linalg.LinAlgError("The system has an entry that is not finite.")
+        try:
+            with np.errstate(all="ignore"):
+                system, radii = fraction.rounded()
+        except np.linalg.LinAlgError:
+            return Rounded.from_balls(fraction.balls)
+        return Rounded(system, _Source(system, radii, fraction.balls))
+
+    def _viewed(self, whole: Any) -> Any:
+        return functools.reduce(lambda part, view: view(part), self._views, whole)
+
+    def _with(self, view: View) -> Rounded:
+        plain = view(Realization(self.A, self.B, self.C, self.D))
+        return Rounded(plain, self._source, (*self._views, view))
+
+    @property
+    def T(self) -> Rounded:
+        """The transposed system."""
+        return self._with(operator.attrgetter("T"))
+
+    def select(self, rows: Any = slice(None), cols: Any = slice(None)) -> Rounded:
+        """The subsystem of some outputs and inputs."""
+        return self._with(operator.methodcaller("select", rows, cols))
+
+    def scaled(self, rows: ArrayLike = 1.0, cols: ArrayLike = 1.0) -> Rounded:
+        """The system ``diag(rows) @ self @ diag(cols)``."""
+        return self._with(operator.methodcaller("scaled", rows, cols))
+
+    def balls(self) -> BallSystem:
+        """The exact system, at the current precision."""
+        return self._viewed(self._source.recipe())
+
+    @property
+    def pattern(self) -> Realization:
+        """Matrices that are nonzero wherever the exact ones may be."""
+        s, r = self._source.system, self._source.radii
+        return self._viewed(Realization(*(np.abs(getattr(s, m)) + getattr(r, m) for m in "ABCD")))
+
+    def is_stable(self, discrete: bool = True) -> bool:
+        """Whether every mode of the exact system is proved to decay."""
+        return self._source.proof(discrete).best is not None
+
+    def enclosures(self, discrete: bool) -> Iterator[Enclosure]:
+        """Ever tighter enclosures, each computed on demand; none unless the system is stable."""
+        proof, last = self._source.proof(discrete), None
+        while proof.best is not None:
+            if proof.best is not last:
+                last = proof.best
+                yield self._viewed(last)
+            elif not proof.improve():
+                return
+
+    def _proved(self) -> Enclosure | None:
+        return next((proof.best for proof in self._source.proofs.values() if proof.best), None)
+
+    @property
+    def triangular(self) -> Realization:
+        """The most accurate Schur form so far."""
+        best = self._proved()
+        return super().triangular if best is None else self._viewed(best).triangular
+
+    @property
+    def poles(self) -> NDArray[np.complex128]:
+        """The eigenvalues of `triangular`."""
+        best = self._proved()
+        return super().poles if best is None else self._viewed(best).poles
+
+
+def enclosures(system: Realization, discrete: bool) -> Iterator[Enclosure]:
+    """`Rounded.enclosures`, for any realization."""
+    return Rounded.of(system).enclosures(discrete)
+
+
+def feedback(P: Realization, K: Realization) -> Rounded:
+    """``P.lft(K)``. Raises `numpy.linalg.LinAlgError` unless it is proved to be well posed."""
+    return Rounded.from_fraction(LinearFraction.feedback(P, K))
+
+
+def stable_feedback(P: Realization, K: Realization, discrete: bool) -> Rounded | None:
+    """``P.lft(K)``, or ``None`` unless it is proved to be well posed and internally stable."""
+    try:
+        loop = feedback(P, K)
+    except np.linalg.LinAlgError:
+        return None
+    return loop if loop.is_stable(discrete) else None
