@@ -7,7 +7,6 @@ In continuous time the norm is finite only if a static gain ``G`` makes ``D11 + 
 """
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -86,9 +85,9 @@ def h2_score(problem: RiccatiProblem, candidate: Candidate) -> Score | None:
         return None
     left = 0.0
     if problem.shift is not None and _cancelled(plant, problem.shift, loop.D):
-        left, loop = float(np.abs(loop.D).max()), replace(loop, D=0 * loop.D)
+        left = float(np.abs(loop.D).max())
     with np.errstate(all="ignore"):
-        gain = h2_gain(loop, plant.discrete) * ROUND_UP
+        gain = h2_gain(loop, plant.discrete, feedthrough=not left) * ROUND_UP
     return Score(gain, left, floor=candidate.origin.floor) if gain < math.inf else None
 
 
