@@ -79,7 +79,9 @@ def test_no_admissible_past_and_no_disturbance_passes_the_level(seed):
     result = solve(P, 2 + seed % 2)
     loop = P.lft(result.controller)
     assert radius(loop) < 1
-    assert result.lower_bound <= plain_level(loop) <= result.gamma <= result.lower_bound * 1.0001
+    # gamma is that of the exact loop, and this one is rounded.
+    assert plain_level(loop) == pytest.approx(result.gamma, rel=1e-6)
+    assert result.lower_bound <= result.gamma <= result.lower_bound * 1.0001
     assert result.l1_norm <= result.gamma
     # The worst case of any later output, over the state and all disturbances, as a linear program
     n, steps = loop.nstates, loop.nstates + 4
@@ -125,7 +127,8 @@ def test_level_holds_inside_a_covered_polytope():
     result = solve([first_order(0.9, 0.8), first_order(1.4, 1.2)], 2)
     assert result.covers == ("matrices", "coefficients")
     assert "every convex combination" in repr(result)
-    assert result.gamma == max(result.vertex_levels) == rl.equalized_level(result.closed_loop)
+    assert result.gamma == max(result.vertex_levels)
+    assert result.gamma == pytest.approx(rl.equalized_level(result.closed_loop), rel=1e-9)
     for t in np.linspace(0, 1, 7):
         inner = first_order(0.9 + 0.5 * t, 0.8 + 0.4 * t)
         assert plain_level(inner.lft(result.controller)) <= result.gamma
