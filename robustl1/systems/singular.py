@@ -1,7 +1,9 @@
 """Singular H2 and H-infinity problems: an easier regular one below, and harder ones above.
 
 `relax` gives the control more freedom until a side is regular, so its optimum is a lower bound.
-`Regularizer` charges for what was free, so its controllers serve the user's plant.
+`Regularizer` charges for what was free, so its controllers serve the user's plant. The
+relaxation takes steps of the structure algorithm of Silverman, "Inversion of multivariable linear
+systems": a state that ``u`` drives, with ``D12 u = 0``, becomes a control itself.
 """
 
 from dataclasses import dataclass
@@ -14,18 +16,29 @@ from robustl1.systems.modes import reachable_basis
 from robustl1.systems.realization import Array, Realization
 from robustl1.systems.riccati_game import fed_back, sides
 
+# A singular value this far below the size of its matrix is rounding error.
 _RANK = 1e-12
+# The same for what an output sees of a mode, and for the real part of a zero. Both pass through
+# a Schur form, and so have larger errors.
+_UNSEEN = _ON_AXIS = 1e-11
+# Rounding scatters a repeated mode, so the band around the boundary is wide. The odd digits keep
+# its edge away from the round numbers that users choose.
+_BAND = 1.2345e-5
+# A pole this far from z = -1 keeps the bilinear map well conditioned.
+_CLEARANCE = 1e-2
 
 
-def hidden_boundary_modes(A: Array, C: Array, discrete: bool, size: float) -> Array:
+def hidden_boundary_modes(
+    A: Array, C: Array, discrete: bool, size: float, rate: float = 0.0
+) -> Array:
     """An orthonormal basis of the modes near the stability boundary that ``C`` does not see.
 
-    ``size`` is the norm against which ``C`` counts as zero.
+    ``size`` is the norm against which ``C`` counts as zero, and ``rate`` is that of the matrix that
+    ``A`` was cut from.
     """
     if len(A) == 0:
         return np.zeros((0, 0))
-    # Rounding scatters a repeated mode, so the band around the boundary is wide.
-    band = 1.2345e-5 * (1.0 if discrete else np.linalg.norm(A, 1))
+    band = _BAND * (1.0 if discrete else max(np.linalg.norm(A, 1), rate))
     try:
         T, Z, count = sla.schur(
             A, sort=lambda re, im: abs(np.hypot(re, im) - 1 if discrete else re) <= band
@@ -33,7 +46,7 @@ def hidden_boundary_modes(A: Array, C: Array, discrete: bool, size: float) -> Ar
     except np.linalg.LinAlgError:
         return np.zeros((len(A), 0))
     near = Z[:, :count]
-    seen = reachable_basis(T[:count, :count].T, (C @ near).T / (size or 1.0), 1e-11)
+    seen = reachable_basis(T[:count, :count].T, (C @ near).T / (size or 1.0), _UNSEEN)
     return near @ sla.null_space(seen.T) if seen.size else near
 
 
@@ -65,7 +78,7 @@ def _continuous(side: Realization, nw: int) -> Realization:
         distance = np.abs(trial.poles + 1).min(initial=1.0)
         if distance > clearance:
             best, clearance = trial, distance
-        if clearance > 1e-2:
+        if clearance > _CLEARANCE:
             break
     return bilinear(best, to_discrete=False)
 
@@ -101,10 +114,11 @@ def relax(side: Realization, nw: int, discrete: bool) -> RelaxedSide:
     whole = _continuous(side, nw) if discrete else side
     side, basis, cheap = _free_cheap_states(whole, nw)
     nulled = fed_back(side, nw, -np.linalg.pinv(side.D[:, nw:]) @ side.C)
-    hidden = hidden_boundary_modes(nulled.A, nulled.C, False, float(np.linalg.norm(side.C)))
+    rate = float(max(np.linalg.norm(nulled.A), np.linalg.norm(whole.A)))
+    hidden = hidden_boundary_modes(nulled.A, nulled.C, False, float(np.linalg.norm(side.C)), rate)
     zeros = np.linalg.eigvals(hidden.T @ nulled.A @ hidden)
     # A stiff plant has stable and unstable zeros inside the band too, and they are regular.
-    on_axis = np.abs(zeros.real) <= 1e-11 * np.linalg.norm(nulled.A)
+    on_axis = np.abs(zeros.real) <= _ON_AXIS * rate
     clustered = np.abs(zeros[:, None] + zeros.conj()).min(axis=0, initial=np.inf) < np.abs(
         zeros.real
     )
@@ -133,7 +147,7 @@ class Regularizer:
         states = np.linalg.solve(point * np.eye(n) - side.A, side.B[:, nw:])
         gains = np.linalg.norm(side.C @ states + side.D[:, nw:], axis=0)
         motion = np.linalg.norm(states, axis=0) * (np.linalg.norm(side.C) or 1.0)
-        gains = np.where(gains > 1e-12 * motion, gains, np.where(motion > 0, motion, 1.0))
+        gains = np.where(gains > _RANK * motion, gains, np.where(motion > 0, motion, 1.0))
         controls = np.hstack([np.zeros((inputs - nw, n + nw)), np.diag(gains)])
         hidden = hidden_boundary_modes(side.A, side.C, discrete, float(np.linalg.norm(side.C)))
 

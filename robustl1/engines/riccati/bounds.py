@@ -144,8 +144,7 @@ def _step(tol: float) -> float:
 def bound_at(problem: RiccatiProblem, gamma: float) -> Bound:
     """A bound just above ``gamma``, if that level can be refuted."""
     level = gamma * (1 + 2 * _MOST_ALLOWANCE)
-    whole = (problem.open_loop_gains() or (0.0, 0.0))[1]
-    proved = level > _HINF_NOISE * whole and _refuted(problem, level)
+    proved = level > _HINF_NOISE * problem.channel_gains().max() and _refuted(problem, level)
     return _rounded_down(level, math.inf) if proved else NO_BOUND
 
 
@@ -183,32 +182,50 @@ def hinf_bounds(
 def h2_bound(problem: RiccatiProblem, tol: float, scale: float) -> Bound:
     """The infimum of the H2 norm, as far as it stands out against the open loop's ``scale``."""
     values = []
-    for relaxation, nw in problem.relaxed_sides:
-        X = game_value(relaxation.side, nw, math.inf, False, _ACCURACY)
-        basis = relaxation.basis
-        values.append(None if X is None else basis @ X @ basis.T)
-    A, B1, B2, C1, C2, D11, D12, D21, _ = problem.model.matrices
-    X, Y = values
-    if X is None or Y is None:
-        return NO_BOUND
-    # The cost with full information, and what the estimation error adds to it
-    terms = [np.sum(B1 * (X @ B1))]
+    for relaxed, nw in problem.relaxed_sides:
+        X = game_value(relaxed.side, nw, math.inf, False, _ACCURACY)
+        values.append(None if X is None else relaxed.basis @ X @ relaxed.basis.T)
+    A, B1, _, C1, *_ = problem.model.matrices
+    X, Y = (np.zeros_like(A) if value is None else value for value in values)
     if problem.model.discrete:
-        R, S = _pseudo_inverse(D12, B2, X), _pseudo_inverse(D21.T, C2.T, Y)
-        L = B2.T @ X @ A + D12.T @ C1
-        M = L @ Y @ C2.T + (B2.T @ X @ B1 + D12.T @ D11) @ D21.T
-        terms += [np.sum(D11**2), np.trace(R @ L @ Y @ L.T), -np.trace(R @ M @ S @ M.T)]
+        terms = _discrete_cost(problem, *values)
+    elif any(value is None for value in values):  # the other side alone, as if this one were ideal
+        terms = [np.sum(B1 * (X @ B1)), np.sum((C1 @ Y) * C1)]
     else:
-        terms += [2 * np.sum((X @ A) * Y), np.sum((C1 @ Y) * C1)]
+        terms = [np.sum(B1 * (X @ B1)), 2 * np.sum((X @ A) * Y), np.sum((C1 @ Y) * C1)]
     x, y, a, b, c = (np.linalg.norm(M) for M in (X, Y, A, B1, C1))
     rounding = _TERM_ERROR * np.abs(terms).sum() + _NULL * (x * b**2 + x * a * y + y * c**2)
     norm = math.sqrt(max(0.0, sum(terms) - rounding))
     return _rounded_down(norm, tol) if norm > _H2_NOISE * scale else NO_BOUND
 
 
-def _pseudo_inverse(D: Array, B: Array, X: Array) -> Array:
-    """Of ``D'D + B'XB``, with a rank that does not depend on the units of the columns."""
-    R = D.T @ D + B.T @ X @ B
-    sizes = np.sqrt(np.sum(D**2, axis=0) + np.sum(np.abs(B) * (np.abs(X) @ np.abs(B)), axis=0))
-    sizes = np.where(sizes > 0, sizes, 1.0)
-    return sla.pinvh(R / sizes / sizes[:, None], atol=_NULL, rtol=0) / sizes / sizes[:, None]
+def _discrete_cost(problem: RiccatiProblem, X: Array | None, Y: Array | None) -> list[float]:
+    """Terms that add up to at most the least squared H2 norm. A side without a solution is ideal.
+
+    With ``X = U U'`` and ``Y = V V'``, the cost is ``min |N + G K H|^2 - trace(X Y)`` over the
+    controller's direct gain ``K``, for ``N = [[U' A V, U' B1], [C1 V, D11]]``, ``G = [U' B2; D12]``
+    and ``H = [C2 V, D21]``. What ``G`` leaves of the first block column has the squared norm
+    ``trace(X Y)``, by the Riccati equation, and likewise for ``H``. Any mismatch is subtracted.
+    """
+    A, B1, B2, C1, C2, D11, D12, D21, _ = problem.model.matrices
+    n, (control, filtering) = len(A), problem.relaxed_sides
+    U, V = _root(X, n), _root(Y, n)
+    N = np.block([[U.T @ A @ V, U.T @ B1], [C1 @ V, D11]])
+    G = np.eye(len(N)) if X is None else _reached(U, B2, D12, *control)
+    H = np.eye(len(N.T)) if Y is None else _reached(V, C2.T, D21.T, *filtering)
+    left, right = N - G @ (G.T @ N), N - N @ H @ H.T
+    trace = np.sum((U.T @ V) ** 2)
+    mismatch = abs(np.sum(left[:, :n] ** 2) - trace) + abs(np.sum(right[:n] ** 2) - trace)
+    return [np.sum(left[:, n:] ** 2), np.sum((G.T @ right) ** 2), -mismatch]
+
+
+def _root(X: Array | None, n: int) -> Array:
+    values, vectors = np.linalg.eigh(np.zeros((n, n)) if X is None else X)
+    return vectors * np.sqrt(np.maximum(values, 0.0))
+
+
+def _reached(root: Array, B: Array, D: Array, relaxed: RelaxedSide, nw: int) -> Array:
+    """A basis of the range of ``[root' B; D]``, whose rank is that of the side's controls."""
+    sizes = np.hypot(np.linalg.norm(root) * np.linalg.norm(B, axis=0), np.linalg.norm(D, axis=0))
+    G = np.vstack([root.T @ B, D]) / np.where(sizes > 0, sizes, 1.0)
+    return np.linalg.svd(G)[0][:, : relaxed.side.shape[1] - nw]

@@ -1,14 +1,17 @@
 """Offering central controllers: what the searches for an H2 and an H-infinity norm share."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+
+import numpy as np
 
 from robustl1.certificates.bound import NO_BOUND
 from robustl1.engines.riccati.problem import Regularization, RiccatiProblem
 from robustl1.runtime.budget import OutOfTime
 from robustl1.search import Candidate, Conflict, Engine, Report, Standing, Steps, Verified
-from robustl1.systems.realization import Realization
+from robustl1.systems.realization import Array, Realization
 
 # Weights on every state, from even to lopsided. They give the tamest stabilizing controllers.
 _HEAVY = 1.0, 1e-2, 1e2, 1e-4, 1e4
@@ -23,7 +26,7 @@ _UNSTABILIZED = (
 )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Derivation:
     """Where a controller came from."""
 
@@ -32,8 +35,20 @@ class Derivation:
     generator: Realization | None = None
     #: Whether very fast modes were replaced by their static gain.
     residualized: bool = False
-    #: A norm this small is negligible in every channel, and no bound shows that it is not.
-    floor: float = 0.0
+    #: For each channel, a norm that counts as zero. Only where no bound shows otherwise.
+    negligible: Array | None = None
+
+    def floor(self, loop: Realization, value: float, norm: Callable[[Realization], float]) -> float:
+        """The norm that counts as zero on a loop. A large channel does not hide a small one."""
+        if self.negligible is None:
+            return 0.0
+        finest, coarsest = float(self.negligible.min()), float(self.negligible.max())
+        if not finest < value <= coarsest:
+            return finest
+        for i, j in np.argwhere(self.negligible < value):
+            if not norm(loop.select([i], [j])) <= self.negligible[i, j]:
+                return finest
+        return coarsest
 
 
 class CentralSearch:
@@ -41,7 +56,7 @@ class CentralSearch:
 
     def __init__(self, problem: RiccatiProblem, standing: Standing) -> None:
         self.problem, self.standing = problem, standing
-        self.floor = 0.0
+        self.negligible: Array | None = None
         #: The seconds of the last attempt that gave a controller.
         self.pace = 0.0
 
@@ -49,7 +64,7 @@ class CentralSearch:
         self, K: Realization, origin: Derivation, ceiling: float | None = None
     ) -> Engine[Verified | None]:
         """Have a controller verified. One above a level still serves if the time runs out."""
-        origin = replace(origin, floor=self.floor)
+        origin = replace(origin, negligible=self.negligible)
         return (yield Candidate(K, origin, ceiling, must_keep_limits=False))
 
     def attempt(
@@ -87,12 +102,15 @@ class CentralSearch:
             yield Conflict(NO_BOUND, _UNSTABILIZED, _UNSTABILIZED)
         return self.standing.best is not None
 
-    def allow_zero(self, weakest: float) -> Engine[None]:
-        """With no bound, let a norm far below the gain of the ``weakest`` channel count as zero."""
+    def allow_zero(self, gains: Array) -> Engine[None]:
+        """With no bound, let norms far below the ``gains`` of the channels count as zero."""
         standing, best = self.standing, self.standing.best
         if standing.lower > 0 or best is None:
             return
-        usual = min(weakest, max(_FIRST_LOOPS * best.value, _MOST_DEFLATION * weakest))
-        self.floor = min(_FLOOR_OF_TOL * standing.tol, _HIGHEST_FLOOR) * usual
-        if best.value <= self.floor:
-            yield from self.offer(best.controller, best.origin, self.floor)
+        gains = np.where(gains > 0, gains, gains[gains > 0].min() if gains.any() else best.value)
+        most = max(_FIRST_LOOPS * best.value, _MOST_DEFLATION * gains.max())
+        self.negligible = min(_FLOOR_OF_TOL * standing.tol, _HIGHEST_FLOOR) * np.minimum(
+            gains, most
+        )
+        if best.value <= self.negligible.max():
+            yield from self.offer(best.controller, best.origin, math.inf)

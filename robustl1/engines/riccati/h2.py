@@ -18,7 +18,7 @@ from robustl1.engines.riccati.problem import RiccatiProblem
 from robustl1.errors import InfeasibleError, SolverError
 from robustl1.search import Candidate, Engine, Score, Standing
 from robustl1.systems.plant import Plant
-from robustl1.systems.realization import Array
+from robustl1.systems.realization import Array, Realization
 from robustl1.systems.units import equilibrate
 
 # Feedthrough this far below the terms that cancel in it is their rounding error.
@@ -86,9 +86,14 @@ def h2_score(problem: RiccatiProblem, candidate: Candidate) -> Score | None:
     left = 0.0
     if problem.shift is not None and _cancelled(plant, problem.shift, loop.D):
         left = float(np.abs(loop.D).max())
+
+    def norm(system: Realization) -> float:
+        return h2_gain(system, plant.discrete, feedthrough=not left) * ROUND_UP
+
     with np.errstate(all="ignore"):
-        gain = h2_gain(loop, plant.discrete, feedthrough=not left) * ROUND_UP
-    return Score(gain, left, floor=candidate.origin.floor) if gain < math.inf else None
+        gain = norm(loop)
+        floor = candidate.origin.floor(loop, gain, norm)
+    return Score(gain, left, floor=floor) if gain < math.inf else None
 
 
 def minimize_h2(problem: RiccatiProblem, standing: Standing) -> Engine[None]:
@@ -97,9 +102,9 @@ def minimize_h2(problem: RiccatiProblem, standing: Standing) -> Engine[None]:
     if not (yield from search.stabilize()):
         return
     standing.budget.checkpoint()
-    weakest, whole = problem.open_loop_gains(h2=True) or (standing.upper, standing.upper)
-    yield h2_bound(problem, standing.tol, whole)
-    yield from search.allow_zero(weakest)
+    gains = problem.channel_gains(h2=True)
+    yield h2_bound(problem, standing.tol, gains.max() or standing.upper)
+    yield from search.allow_zero(gains)
     for gentle in (False, True):
         for added in problem.regularizations(gentle=gentle):
             if standing.closed:

@@ -20,6 +20,7 @@ from robustl1.engines.riccati.central import CentralSearch, Derivation
 from robustl1.engines.riccati.problem import Regularization, RiccatiProblem
 from robustl1.search import Candidate, Engine, Score, Standing, Verified
 from robustl1.systems.plant import Plant
+from robustl1.systems.realization import Realization
 from robustl1.systems.truncation import without_fast_modes
 
 # The share of tol that is spent on staying away from the optimum, where poles run off to infinity.
@@ -41,9 +42,13 @@ def hinf_score(plant: Plant, candidate: Candidate, limit: float = math.inf) -> S
     loop = plant.close(candidate.controller)
     if loop is None:
         return None
+
+    def norm(system: Realization) -> float:
+        return frequency_peak(system, plant.discrete)[0]
+
     with np.errstate(all="ignore"):
-        gain = frequency_peak(loop, plant.discrete)[0]
-    floor = getattr(candidate.origin, "floor", 0.0)
+        gain = norm(loop)
+        floor = candidate.origin.floor(loop, gain, norm) if candidate.origin else 0.0
     return Score(gain, None, gain <= limit, floor) if gain < math.inf else None
 
 
@@ -81,12 +86,12 @@ class HinfSearch(CentralSearch):
     def bound(self, *, follow: bool) -> Engine[None]:
         """Prove what can be proved. With ``follow``, lower the norm too once time is short."""
         standing = self.standing
-        weakest, whole = self.problem.open_loop_gains() or (standing.upper, standing.upper)
-        for bound, reachable in hinf_bounds(self.problem, standing, whole):
+        gains = self.problem.channel_gains()
+        for bound, reachable in hinf_bounds(self.problem, standing, gains.max() or standing.upper):
             yield bound
             if follow:
                 yield from self._follow(reachable)
-        yield from self.allow_zero(weakest)
+        yield from self.allow_zero(gains)
 
     def _follow(self, level: float) -> Engine[None]:
         budget, tol = self.standing.budget, self.standing.tol
@@ -97,9 +102,19 @@ class HinfSearch(CentralSearch):
             yield from self.meet(level * (1 + tol / 2), choices)
 
     def descend(self, needed: float) -> Engine[None]:
-        """Meet a level just above the bound or, failing that, the lowest that can be met."""
+        """Aim just above the bound or, without one, at a norm that counts as zero."""
+        standing, negligible = self.standing, self.negligible
+        targets = [standing.lower * (1 + _BACK_OFF * standing.tol)]
+        if negligible is not None:
+            targets = [float(negligible.max()), float(negligible.min())]
+        for target in targets:
+            yield from self._approach(min(target, needed), needed)
+            if standing.closed or standing.upper > target * (1 + standing.tol):
+                return
+
+    def _approach(self, target: float, needed: float) -> Engine[None]:
+        """Meet a level or, failing that, the lowest that can be met."""
         standing, tol = self.standing, self.standing.tol
-        target = min(max(standing.lower * (1 + _BACK_OFF * tol), self.floor), needed)
         if standing.upper <= target:
             return
         slack = min(_SLACK * tol, needed / target - 1)
@@ -123,7 +138,7 @@ class HinfSearch(CentralSearch):
         fast = _FAST * problem.plant.system.radius
         if best is None or problem.plant.discrete or not best.controller.radius > fast > 0:
             return
-        allowed = max(best.value, min(max(standing.lower * (1 + standing.tol), self.floor), needed))
+        allowed = max(best.value, min(max(standing.lower * (1 + standing.tol), best.floor), needed))
         if (yield from self._residualize(best, fast, allowed)):
             return
         added, level = best.origin.added, best.origin.level

@@ -1,10 +1,12 @@
 """A plant made ready for Riccati equations, and the controllers that they give for it."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from robustl1.engines.riccati.balancing import balanced
 from robustl1.systems.bilinear import typical_point
 from robustl1.systems.feedthrough import with_feedthrough, without_feedthrough
 from robustl1.systems.hinf_generator import controller_generator
@@ -13,7 +15,7 @@ from robustl1.systems.plant import Plant
 from robustl1.systems.realization import Array, Realization
 from robustl1.systems.riccati_game import sides
 from robustl1.systems.singular import Regularizer, relax
-from robustl1.systems.units import typical_gains
+from robustl1.systems.units import equilibrate, typical_gains
 
 # Relative sizes of regularizing channels, from one that changes the problem down to rounding error.
 _SIZES = np.logspace(-1, -9, 17)
@@ -47,38 +49,33 @@ class RiccatiProblem:
             rows, cols = np.r_[: nz + nmeas, nz : nz + nmeas], np.r_[: nw + ncon, nw : nw + ncon]
             system = system.select(rows, cols).lft(Realization.static(shift))
             system.D[:nz, :nw] = 0.0
-        self.model = replace(plant, system=self._balanced(system))
+        self._gains = typical_gains(system, plant.discrete)
+        self.model = replace(
+            plant, system=balanced(system, self._gains, nmeas, ncon, plant.discrete)
+        )
         self.relaxed_sides = [
             (relax(side, count, plant.discrete), count)
             for side, count in sides(self.model.system, nmeas, ncon)
         ]
         small = minimal(self.model.system, plant.discrete)
         self.removed = system.order - small.order
-        self._regularizer = Regularizer(self._balanced(small), nmeas, ncon, plant.discrete)
+        if self.removed:
+            small = balanced(small, self._gains, nmeas, ncon, plant.discrete)
+        self._regularizer = Regularizer(small, nmeas, ncon, plant.discrete)
 
-    def _balanced(self, system: Realization) -> Realization:
-        """Scale the states in a way that the units of the signals do not upset."""
-        for _ in range(2):
-            rows, cols = np.linalg.norm(system.C, axis=1), np.linalg.norm(system.B, axis=0)
-            rows[: self.plant.nz] = rows[: self.plant.nz].max()
-            cols[: self.plant.nw] = cols[: self.plant.nw].max()
-            size = np.sqrt(max(system.radius, 1e-3 * np.linalg.norm(system.A))) or 1.0
-            unit = system.scaled(*(size / np.where(v > 0, v, 1.0) for v in (rows, cols)))
-            system = system.rescaled_states(unit.state_scales())
-        return system
+    def channel_gains(self, *, h2: bool = False) -> Array:
+        """A typical gain of each channel from ``w`` to ``z``, finite even if the plant is unstable.
 
-    def open_loop_gains(self, *, h2: bool = False) -> tuple[float, float] | None:
-        """Typical gains from ``w`` to ``z``: of the weakest channel that has any, and of all.
-
-        They are finite even if the plant is unstable. ``None`` means that no channel has a gain.
+        A channel without any has the gain that feedback would give it, or else 0.
         """
-        model = self.model
-        gains = typical_gains(model.system, model.discrete)[: model.nz, : model.nw]
-        if h2:
-            gains = gains * typical_point(model.system, model.discrete)[1] ** 0.5
-        if not gains.any():
-            return None
-        return float(gains[gains > 0].min()), float(np.linalg.norm(gains, 2))
+        model, gains = self.model, self._gains
+        direct, (nz, nw) = gains[: model.nz, : model.nw], (model.nz, model.nw)
+        rows, cols = equilibrate(gains)
+        controls, sensors = gains[:nz, nw:] * cols[nw:], rows[nz:, None] * gains[nz:, :nw]
+        loop = (rows[nz:, None] * gains[nz:, nw:] * cols[nw:]).max()
+        through = np.outer(controls.max(axis=1), sensors.max(axis=0)) / (loop or math.inf)
+        gains = np.where(direct > 0, direct, np.minimum(through, direct.max() or math.inf))
+        return gains * typical_point(model.system, model.discrete)[1] ** 0.5 if h2 else gains
 
     def regularizations(self, *, gentle: bool = False) -> Iterator[Regularization]:
         """What to try, in order: nothing, and then ever smaller additions to the singular sides.
