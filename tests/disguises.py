@@ -1,0 +1,32 @@
+"""Awkward plants, and the same plants in other units and coordinates."""
+
+import control as ct
+import numpy as np
+from reference import random_plant
+
+KINDS = "plain", "unstable", "parallel", "circle zero", "fast", "noise-free"
+
+
+def awkward_plant(kind, seed, controls=1):
+    """Two errors, two disturbances, so many controls and one measurement."""
+    P = random_plant(seed, ncon=controls, pole_radius=1.2 if kind == "unstable" else 0.6)
+    A, B, C, D = (np.array(M) for M in (P.A, P.B, P.C, P.D))
+    if kind == "parallel":
+        B[:, -1], D[:, -1] = B[:, 2] + 1e-5 * B[:, -1], D[:, 2] + 1e-5 * D[:, -1]
+    elif kind == "circle zero":  # the controls have no gain at z = -1
+        D[:2, 2:] = C[:2] @ np.linalg.solve(np.eye(3) + A, B[:, 2:])
+    elif kind == "fast":
+        A, B = np.eye(3) + 0.05 * (A - np.eye(3)), 0.05 * B
+    elif kind == "noise-free":
+        D[2:] = 0
+    return ct.ss(A, B, C, D, 1)
+
+
+def disguised(P, rng, errors, disturbances):
+    """P with these factors on z and w, and with random units of u and y and random coordinates."""
+    rows = np.append(errors, 10 ** rng.uniform(-6, 6, P.noutputs - len(errors)))[:, None]
+    cols = np.append(disturbances, 10 ** rng.uniform(-6, 6, P.ninputs - len(disturbances)))
+    rotation = np.linalg.qr(rng.standard_normal(P.A.shape))[0]
+    sizes = 10 ** rng.uniform(-6, 6, P.nstates)
+    T, back = sizes[:, None] * rotation, rotation.T / sizes
+    return ct.ss(T @ P.A @ back, T @ P.B * cols, rows * P.C @ back, rows * P.D * cols, P.dt)
