@@ -89,7 +89,7 @@ def _independent_columns(pairs: Array, order: int) -> Array:
     def residue(value: Fraction) -> int:
         return value.numerator * pow(value.denominator, -1, _PRIME) % _PRIME
 
-    M = sylvester(np.frompyfunc(residue, 1, 1)(pairs), order)
+    M = sylvester(np.vectorize(residue, otypes=[object])(pairs), order)
     echelon, rank = flint.nmod_mat(integer_matrix(M), _PRIME).rref()
     pivots: list[int] = []
     for column in range(M.shape[1]):

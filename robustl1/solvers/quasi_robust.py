@@ -1,6 +1,8 @@
 """Linear programs that are protected against a budget of deviating coefficients.
 
 Bertsimas and Sim, "The Price of Robustness"; Theorem 3.3 of Cadotte, Mannor, Michalska and Boulet.
+Row ``i`` is protected if ``A[i] x + budget z + sum(p) <= b[i]`` for some ``z, p >= 0`` with
+``z + p[j] >= deviation[i, j] |x[j]|``.
 """
 
 import math
@@ -16,6 +18,7 @@ from robustl1.runtime import options
 from robustl1.runtime.arrays import real_values
 from robustl1.solvers.backend import check_solver, solve_program
 from robustl1.systems.realization import Array
+from robustl1.systems.units import equilibrate
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -87,7 +90,7 @@ def quasi_robust_lp(
     Raises
     ------
     InfeasibleError
-        If no ``x`` is protected to that degree.
+        If no ``x`` is protected to that degree. ``proved`` is false where only the solver says so.
 
     Examples
     --------
@@ -115,30 +118,29 @@ def quasi_robust_lp(
     if np.any((lower > upper) | (lower == math.inf) | (upper == -math.inf)):
         raise InfeasibleError("lower and upper leave no value for x. Make lower <= upper.")
 
-    # Solvers' tolerances are absolute, so every row and the objective get a size near 1.
-    sizes = (np.abs(A) + deviation).max(axis=1)
-    sizes[sizes == 0] = 1.0
-    x = cp.Variable(n, bounds=[lower, upper])
-    used, rules = scipy.sparse.csr_array(A / sizes[:, None]) @ x, []
+    sizes, units = _scales(np.abs(A) + deviation, b)
+    x = cp.Variable(n, bounds=[lower / units, upper / units])
+    used, rules = scipy.sparse.csr_array(A * units / sizes[:, None]) @ x, []
     rows, cols = np.nonzero(deviation)
     if len(rows):
         z, p = cp.Variable(m, nonneg=True), cp.Variable(len(rows), nonneg=True)
         gather = scipy.sparse.csr_array((np.ones(len(rows)), (rows, range(len(rows)))), (m, p.size))
         used = used + cp.multiply(budget, z) + gather @ p  # (3)
-        moves = cp.multiply(deviation[rows, cols] / sizes[rows], cp.abs(x)[cols])
+        moves = cp.multiply(deviation[rows, cols] * units[cols] / sizes[rows], cp.abs(x)[cols])
         rules.append(z[rows] + p >= moves)  # (4) and (5)
-    objective = cp.Maximize(c / (np.abs(c).max() or 1.0) @ x)
+    objective = cp.Maximize(c * units / (np.abs(c * units).max() or 1.0) @ x)
     outcome = solve_program(cp.Problem(objective, [used <= b / sizes, *rules]), solver, time_limit)
     if outcome == "infeasible":
         raise InfeasibleError(
             "No x within lower and upper meets A x <= b under this budget. Lower budget or "
-            "deviation, or relax b."
+            "deviation, or relax b.",
+            proved=False,
         )
     if outcome == "unbounded":
         raise OptionError("c @ x can grow without end. Bound x with lower and upper.")
     if outcome == "time_limit":
         raise SolverError(f"The program was not solved within time_limit={time_limit:g}. Raise it.")
-    best = np.clip(np.asarray(x.value), lower, upper)
+    best = np.clip(units * np.asarray(x.value), lower, upper)
     ranked = np.sort(deviation * np.abs(best), axis=1)[:, ::-1]
     worst = (ranked * np.clip(budget[:, None] - np.arange(n), 0, 1)).sum(axis=1)
     return QuasiRobustSolution(
@@ -147,6 +149,17 @@ def quasi_robust_lp(
         slack=b - A @ best - worst,
         violation_bound=np.array(list(map(binomial_bound, counts, budget))),
     )
+
+
+def _scales(entries: Array, b: Array) -> tuple[Array, Array]:
+    """Sizes of the rows and units of ``x`` that suit a solver, whose tolerances are absolute.
+
+    The largest entry of each row and column becomes about 1, and so does the median of ``|b|``.
+    """
+    rows, cols = equilibrate(entries)
+    sides = np.sort(np.abs(b * rows)[b != 0])
+    typical = 2 ** np.round(np.log2(sides[(len(sides) - 1) // 2])) if len(sides) else 1.0
+    return typical / rows, typical * cols
 
 
 def _vector(name: str, values: ArrayLike, length: int, infinite: bool = False) -> Array:

@@ -5,6 +5,7 @@ Every double is an integer over a power of two. With ``h`` the Markov parameters
 ``P``. The integer arithmetic is that of FLINT, which is imported on first use.
 """
 
+from collections.abc import Callable
 from fractions import Fraction
 from typing import Any
 
@@ -18,7 +19,7 @@ from robustl1.systems.realization import Array, Realization
 _MOST_WORK = 2e9
 
 #: The exact value of each double of an array.
-fractions = np.frompyfunc(Fraction, 1, 1)
+fractions: Callable[[Any], Any] = np.frompyfunc(Fraction, 1, 1)
 
 
 def integers(M: Array) -> tuple[Array, int]:
@@ -33,7 +34,7 @@ def integer_matrix(M: Array) -> Any:
     """An array of Python integers as a `flint.fmpz_mat`."""
     import flint
 
-    return flint.fmpz_mat(*M.shape, M.ravel().tolist())
+    return flint.fmpz_mat(M.shape[0], M.shape[1], M.ravel().tolist())
 
 
 def exact_polynomials(system: Realization, degree: int) -> PlantPolynomials | None:

@@ -52,3 +52,11 @@ def test_no_deviation_is_the_nominal_program():
 def test_errors(changes, error, message):
     with pytest.raises(error, match=message):
         rl.quasi_robust_lp([1, 2], [[1, 1]], [3], **{"deviation": 1, "budget": 1} | changes)
+
+
+@pytest.mark.parametrize("units", [[1e-6, 1e6], [1e-12, 1e-12], [1e9, 1]])
+def test_the_units_of_x_do_not_matter(units):
+    # With one deviation at a time, x1 + x2 + max(x) <= 6, and x >= 1 holds at the optimum (2, 2).
+    A, deviation = np.array([[1, 1], [-1, 0], [0, -1]]) / units, np.eye(3, 1) / units
+    found = rl.quasi_robust_lp(A[0], A, [6, -1, -1], deviation=deviation, budget=1)
+    assert found.x / units == pytest.approx([2, 2]) and found.value == pytest.approx(4)

@@ -128,8 +128,9 @@ class BranchAndBound:
         return False
 
     def _decided_in_ball(self, tree: ConeSearch | BoxSearch) -> bool:
-        """Whether a question about the side of 1 has its answer, within the present scope."""
-        return self._context.options.only_decide and tree.lower * self._context.balanced.unit > 1
+        """Whether the bound exceeds the threshold of the search, within the present scope."""
+        threshold = self._context.standing.threshold
+        return threshold is not None and tree.lower * self._context.balanced.unit > threshold
 
     def _cone_step(self, target: float, aim: float) -> Engine[ProgramPoint | None]:
         self._bounds.review()

@@ -33,8 +33,6 @@ class RobustOptions:
     taps: int | None = None
     horizon: int | None = None
     q_bound: float | None = None
-    #: Whether the only question is on which side of 1 the optimum lies.
-    only_decide: bool = False
 
     @property
     def fixed(self) -> bool:
@@ -46,10 +44,12 @@ class RobustOptions:
         """Whether the options restrict Q, which must then be the plain one."""
         return self.fixed or self.q_bound is not None
 
-    def settled_by(self, standing: Standing) -> bool:
-        """Whether nothing is left to find out, whatever the gap."""
-        decided = self.only_decide and (standing.upper < 1 or standing.lower > 1)
-        return decided or standing.upper <= standing.floor
+
+def is_settled(standing: Standing) -> bool:
+    """Whether nothing is left to find out, whatever the gap."""
+    threshold = standing.threshold
+    decided = threshold is not None and not standing.lower <= threshold <= standing.upper
+    return decided or standing.upper <= standing.floor
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +80,7 @@ class SearchContext:
     @property
     def settled(self) -> bool:
         """Whether nothing is left to find out, whatever the gap."""
-        return self.options.settled_by(self.standing)
+        return is_settled(self.standing)
 
     def model(
         self, loop: FiniteLoop, q_bound: float | None, *, soft: bool = False

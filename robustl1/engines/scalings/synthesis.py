@@ -12,7 +12,7 @@ from robustl1.analysis import perron
 from robustl1.analysis.l1 import peak_gain
 from robustl1.certificates.bound import NO_BOUND, Bound
 from robustl1.engines.scalings.branch_and_bound import BranchAndBound
-from robustl1.engines.scalings.context import RobustOptions, SearchContext
+from robustl1.engines.scalings.context import RobustOptions, SearchContext, is_settled
 from robustl1.engines.scalings.design_program import DesignProgram
 from robustl1.engines.scalings.problem import BalancedProblem, RobustProblem
 from robustl1.engines.scalings.published import dk_iteration, minimize_program
@@ -78,7 +78,7 @@ def _search(
             )
         if start is None:
             return None
-        if not options.settled_by(standing):
+        if not is_settled(standing):
             balanced = BalancedProblem(problem, start.measurement, options.method == "dk")
             yield from _run_method(SearchContext(balanced, options, standing, budget))
         if unknown and standing.best and not _is_robustly_stable(problem, standing.best):
@@ -112,7 +112,7 @@ def _first_design(
 ) -> Engine[Verified]:
     """A design that shows the scale of the problem: the better of two LQG controllers."""
     first = standing.best
-    if options.settled_by(standing) or (first and options.plain):
+    if is_settled(standing) or (first and options.plain):
         assert first is not None
         return first
     second = None
@@ -137,9 +137,7 @@ def _decide_stability(
 ) -> Engine[Outcome]:
     """Find out whether any controller gives robust stability."""
     inner = problem.stability()
-    chosen = RobustOptions(
-        "cones", options.solver, _STABILITY_TOL, q_bound=options.q_bound, only_decide=True
-    )
+    chosen = RobustOptions("cones", options.solver, _STABILITY_TOL, q_bound=options.q_bound)
 
     def engine(own: Standing) -> Engine[Status | None]:
         yield Candidate(inner.central)

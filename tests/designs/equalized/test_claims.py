@@ -51,7 +51,7 @@ def test_a_large_error_that_is_cancelled_hides_no_other():
     assert result.status != "optimal" or result.gamma < 2.03
 
 
-@pytest.mark.parametrize(("pole", "samples"), [(1.0, 12), (1.01, 200)])
+@pytest.mark.parametrize(("pole", "samples"), [(1.0, 12), (1.01, 50), (0.9, 200)])
 def test_a_dead_time_against_the_deadbeat_loop(pole, samples):
     # No controller changes the first samples of the response, and one ends it there.
     result, least = solve(delayed(pole, samples), samples), (pole ** np.arange(samples + 1)).sum()

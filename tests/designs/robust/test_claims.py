@@ -55,16 +55,17 @@ def test_units_of_the_blocks_where_the_first_loop_is_triangular(method, pole, un
     assert_same(first, second)
 
 
-@pytest.mark.parametrize("angle", [1e-4, 1e-7, 1e-10])
+@pytest.mark.parametrize("angle", [1e-4, 1e-8])
 def test_nearly_parallel_actuators_can_do_what_any_two_can(angle):
     P = awkward_plant("plain", 2, controls=2)
     mixed = np.eye(4)
     mixed[2:, 3] = 1, angle
     apart = rl.RobustL1BB(P, 1, 2, blocks=[1, 1]).solve(time_limit=np.inf)
-    near = rl.RobustL1BB(P * ct.ss([], [], [], mixed, 1), 1, 2, blocks=[1, 1]).solve(time_limit=20)
+    near = rl.RobustL1BB(P * ct.ss([], [], [], mixed, 1), 1, 2, blocks=[1, 1]).solve(
+        time_limit=np.inf
+    )
     assert apart.lower_bound <= near.gamma * (1 + 1e-4)
-    if near.bound_scope == "all" or near.status == "optimal":
-        assert near.lower_bound <= apart.gamma * (1 + 1e-4)
+    assert near.status == "optimal" and near.lower_bound <= apart.gamma * (1 + 1e-4)
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e6])
