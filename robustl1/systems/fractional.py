@@ -34,7 +34,8 @@ class LinearFraction:
         (ncon, nmeas), n, order = K.shape, P.order, P.order + K.order
         nz, nw = P.shape[0] - nmeas, P.shape[1] - ncon
         x, k, rest = slice(n), slice(n, order), slice(order, None)
-        u, y = slice(ncon), slice(ncon, None)
+        # Where it can be, S is upper triangular. Its inverse then keeps every zero exact.
+        u, y = (slice(ncon), slice(ncon, None)) if K.D.any() else (slice(nmeas, None), slice(nmeas))
         M, S = np.zeros((order + nz, order + nw)), np.eye(ncon + nmeas)
         L, R = np.zeros((order + nz, len(S))), np.zeros((len(S), order + nw))
         M[x, x], M[x, rest], M[k, k] = P.A, P.B[:, :nw], K.A
