@@ -42,16 +42,16 @@ def sylvester(pairs: Array, order: int) -> Array:
     return M.reshape(count * (length + order), -1)
 
 
-def loop_subspace(pairs: Array, order: int, budget: Budget) -> Subspace:
+def loop_subspace(pairs: Array, order: int, budget: Budget, error: float = 0.0) -> Subspace:
     """The range of `sylvester` for pairs of fractions, however ill-conditioned it is.
 
     While rounding hides directions, the matrix is multiplied, in integers, by the transform that
-    would make its rounded copy orthonormal.
+    would make its rounded copy orthonormal. The true matrix may be ``error`` away, in the 2-norm.
     """
     M = sylvester(pairs.astype(float), order)
     W, condition = _orthonormalizing(M)
-    if condition <= _WELL_CONDITIONED:
-        return Subspace.spanned_by(M, W)
+    if condition <= _WELL_CONDITIONED or error:
+        return _subspace(M, W, error)
     kept = _independent_columns(pairs, order)
     M, exact, shift, error = M[:, kept], None, _PLACES, np.sqrt(M.size) * 2.0**-_PLACES
     W, condition = _orthonormalizing(M)
@@ -70,8 +70,13 @@ def loop_subspace(pairs: Array, order: int, budget: Budget) -> Subspace:
         )
         M = np.array([int(entry) / (1 << shift) for entry in exact.entries()]).reshape(M.shape)
         W, condition = _orthonormalizing(M)
+    return _subspace(M, W, error)
+
+
+def _subspace(M: Array, W: Array, error: float) -> Subspace:
     found = Subspace.spanned_by(M, W)
-    return Subspace(found.basis, found.error + float(error * np.linalg.norm(W)))
+    stretch = float(np.linalg.norm(W, 2)) if error else 0.0
+    return Subspace(found.basis, found.error + error * stretch)
 
 
 def _orthonormalizing(M: Array) -> tuple[Array, float]:

@@ -15,8 +15,8 @@ from scipy.sparse.csgraph import connected_components
 from robustl1.systems.polynomials import PlantPolynomials
 from robustl1.systems.realization import Array, Realization
 
-# Products of machine words that may be spent, which is a few seconds
-_MOST_WORK = 2e9
+# Products of machine words that may be spent, which is a fraction of a second
+_MOST_WORK = 5e8
 
 #: The exact value of each double of an array.
 fractions: Callable[[Any], Any] = np.frompyfunc(Fraction, 1, 1)

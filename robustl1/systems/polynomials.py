@@ -9,9 +9,15 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg as sla
 
 from robustl1.systems.plant import Plant
 from robustl1.systems.realization import Array, Realization
+
+# The backward error of a Schur form and a triangular solve, for each state, with room to spare
+_BACKWARD_ERROR = 4 * np.finfo(float).eps
+# Below this relative change of the resolvent, twice the first-order error covers the whole.
+_SMALL_MOVE = 0.1
 
 
 def _circle(system: Realization) -> tuple[Array, Array]:
@@ -73,6 +79,36 @@ class PlantPolynomials:
     def n22(self) -> Array:
         """The numerator from ``u`` to ``y``."""
         return self.n[-1, -1]
+
+
+def interpolation_errors(plant: Plant) -> PlantPolynomials:
+    """Bounds on the 2-norm of the error in each polynomial of `PlantPolynomials.of`.
+
+    The values on the circle are exact for a slightly different ``A``, and the resolvent
+    ``(z I - A)^-1`` says how far that moves them. The bounds are ``inf`` where it is too large.
+    """
+    system = plant.system.equilibrated()
+    (z, d), n, form = _circle(system), system.order, system.triangular
+    (T, Z), rounding = sla.rsf2csf(form.A, np.eye(n)), _BACKWARD_ERROR * (n + 1)
+    B, C, change = Z.conj().T @ form.B, form.C @ Z, rounding * (1 + np.linalg.norm(T))
+    P, d = np.abs(system.evaluate(z)), np.abs(d)[:, None, None]
+    moved, P_error = np.zeros(d.shape), rounding * P
+    for k, point in enumerate(z):
+        resolvent = sla.lapack.ztrtri(point * np.eye(n) - T)[0]
+        seen, reached = np.linalg.norm(C @ resolvent, axis=1), np.linalg.norm(resolvent @ B, axis=0)
+        moved[k] = change * np.linalg.norm(resolvent)
+        P_error[k] += 4 * change * np.outer(seen, reached)
+    d_error = d * (2 * moved + rounding)
+
+    def minors(first: Array, second: Array) -> Array:
+        direct = first[:, :-1, :-1] * second[:, -1:, -1:]
+        return direct + first[:, :-1, -1:] * second[:, -1:, :-1]
+
+    n_error = d_error * (P + P_error) + d * P_error
+    n_bar_error = minors(n_error, P + P_error) + minors(d * P, P_error)
+    first_order = moved.max() < _SMALL_MOVE
+    errors = (e.max(axis=0)[..., None] for e in (d_error[:, 0, 0], n_error, n_bar_error))
+    return PlantPolynomials(*(np.where(first_order, error, np.inf) for error in errors))
 
 
 def fraction(q: Array, p: Array) -> Realization:

@@ -6,15 +6,18 @@ from robustl1.certificates.equalized import is_exact_farkas, level_bound, loop_s
 from robustl1.runtime.budget import Budget
 from robustl1.systems.exact_polynomials import exact_polynomials, fractions
 from robustl1.systems.plant import check_plant
-from robustl1.systems.polynomials import PlantPolynomials
+from robustl1.systems.polynomials import PlantPolynomials, interpolation_errors
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_exact_polynomials_agree_with_interpolation(seed):
-    plant = check_plant(random_plant(seed, n=2 * seed + 1, nw=3, pole_radius=1.3, d22=True), 1, 1)
-    exact, rounded = exact_polynomials(plant.system, 6), PlantPolynomials.of(plant, 6)
+@pytest.mark.parametrize("pole_radius", [0.5, 1.0, 3.0])
+@pytest.mark.parametrize("states", [1, 4, 25])
+def test_interpolation_is_within_its_error_of_the_exact_polynomials(states, pole_radius):
+    plant = check_plant(random_plant(0, n=states, nw=3, pole_radius=pole_radius, d22=True), 1, 1)
+    exact, rounded = exact_polynomials(plant.system, 26), PlantPolynomials.of(plant, 26)
     for name in ("d", "n", "n_bar"):
-        assert getattr(exact, name).astype(float) == pytest.approx(getattr(rounded, name), abs=1e-9)
+        true, bound = getattr(exact, name).astype(float), getattr(interpolation_errors(plant), name)
+        assert np.all(np.linalg.norm(true - getattr(rounded, name), axis=-1) <= bound[..., 0])
+        assert bound.max() < 1e-6 * abs(true).max()
 
 
 def test_a_direction_that_rounding_hides_is_found():

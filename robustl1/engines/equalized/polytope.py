@@ -16,7 +16,7 @@ from robustl1.systems.convert import common_time_base
 from robustl1.systems.exact_polynomials import exact_polynomials, fractions
 from robustl1.systems.generalized import GeneralizedPlant, Partition
 from robustl1.systems.plant import Plant, check_plant
-from robustl1.systems.polynomials import PlantPolynomials
+from robustl1.systems.polynomials import PlantPolynomials, interpolation_errors
 from robustl1.systems.realization import Array, Realization
 
 # A channel this far below its own typical gain has been cancelled.
@@ -72,10 +72,22 @@ class Polytope:
     def _exact(self) -> list[PlantPolynomials | None]:
         return [exact_polynomials(plant.system, self.degree) for plant in self.vertices]
 
-    @property
-    def is_exact(self) -> bool:
-        """Whether `pairs` and `denominators` are free of rounding errors, as a proof needs."""
-        return all(found is not None for found in self._exact)
+    @cached_property
+    def _errors(self) -> list[PlantPolynomials]:
+        """Those of the vertices whose polynomials are not exact."""
+        rounded = [plant for plant, f in zip(self.vertices, self._exact, strict=True) if f is None]
+        return list(map(interpolation_errors, rounded))
+
+    def error(self, unit: float = math.inf) -> float:
+        """How far rounding has moved the matrix of `pairs`, or by default of `denominators`."""
+        gain, squares = self.controller_unit, 0.0
+        for f in self._errors:
+            if np.isinf(f.d).any():
+                return math.inf
+            parts = f.d, gain * f.n22, f.n11 / unit, gain * f.n_bar / unit
+            squares += sum(float(np.sum(part**2)) for part in parts)
+        # The gain of a convolution is at most the sum of its coefficients.
+        return math.sqrt((self.degree + 1) * squares)
 
     @cached_property
     def polynomials(self) -> list[PlantPolynomials]:

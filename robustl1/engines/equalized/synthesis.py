@@ -16,7 +16,7 @@ from robustl1.certificates.subspace import Subspace
 from robustl1.engines.equalized.polytope import Polytope, power_of_two
 from robustl1.errors import SolverError
 from robustl1.runtime import options
-from robustl1.search import Candidate, Engine, Note, Report, Standing, Steps
+from robustl1.search import Candidate, Engine, Report, Standing, Steps
 from robustl1.solvers.level_program import LOST, LevelProgram, LevelSolution, LoopShape
 from robustl1.systems.polynomials import fraction
 from robustl1.systems.realization import Array
@@ -37,8 +37,6 @@ _TAMER = 1e-12, 1e-10, 1e-8, 1e-6
 _ROOMS = 1e-6, 1e-4, 3e-3, 1e-1, 0.5
 # With a direction weaker than this, a program's multipliers are too inexact for its true subspace.
 _TOO_WEAK_TO_PROVE = 1e-8
-
-_UNPROVED = "P has too many coupled states for exact polynomials, so no lower bound is proved."
 
 
 def order_scope(order: int) -> Scope:
@@ -173,13 +171,14 @@ class _Synthesis:
             level = self._program.level(found.theta)
             if 0 < level < math.inf:
                 return (yield from self._rescaled(found._replace(level=level)))
-        elif self._polytope.is_exact:
-            loops, exact = self._for_proofs(pairs, program)
+        else:
+            error = self._polytope.error()
+            loops, exact = self._for_proofs(pairs, error, program)
             if exact is not program:
                 found = yield from self._solved(exact.beat, 1.0, ones)
             if found is not None and (
                 level_bound(loops, found.multipliers, *program.shape) == math.inf
-                or is_exact_farkas(pairs, self._order, found.multipliers)
+                or (not error and is_exact_farkas(pairs, self._order, found.multipliers))
             ):
                 self.infeasible = True
         return None
@@ -205,19 +204,19 @@ class _Synthesis:
                 if found is None or self._unit * found.level >= standing.upper / _AGREES:
                     return
 
-    def _for_proofs(self, pairs: Array, program: LevelProgram) -> tuple[Subspace, LevelProgram]:
+    def _for_proofs(
+        self, pairs: Array, error: float, program: LevelProgram
+    ) -> tuple[Subspace, LevelProgram]:
         """The true subspace of the loops, and a program whose multipliers suit it."""
         budget = self._standing.budget
-        loops = loop_subspace(pairs, self._order, budget)
-        if program.weakest < _TOO_WEAK_TO_PROVE:
+        loops = loop_subspace(pairs, self._order, budget, error)
+        if not error and program.weakest < _TOO_WEAK_TO_PROVE:
             program = LevelProgram(loops.basis, program.shape, self._solver, budget)
         return loops, program
 
     def _prove(self, level: float) -> Engine[None]:
-        if not self._polytope.is_exact:
-            yield Note(_UNPROVED)
-            return
-        loops, program = self._for_proofs(self._pairs, self._program)
+        error = self._polytope.error(self._unit)
+        loops, program = self._for_proofs(self._pairs, error, self._program)
         if program is not self._program:  # It may reach loops that rounding hid from the first.
             found = yield from self._minimize(program, offer=False)
             level = found.level if found and found.level else level

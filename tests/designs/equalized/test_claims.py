@@ -96,12 +96,12 @@ def test_a_fast_sampled_plant_has_the_deadbeat_controller(dt):
     assert solve(P, 3).status == "optimal"
 
 
-def test_no_bound_rests_on_rounded_polynomials(monkeypatch):
+def test_a_large_plant_is_proved_from_rounded_polynomials(monkeypatch):
     monkeypatch.setattr(exact_polynomials, "_MOST_WORK", 0)
     result = solve(rl.examples.third_order(), 4)
-    assert result.gamma == pytest.approx(3.42193, rel=1e-5)
-    assert (result.status, result.lower_bound) == ("stalled", 0) and "no lower bound" in repr(
-        result
-    )
-    with pytest.raises(rl.SolverError, match="at which one was found is 1,"):
+    assert result.status == "optimal" and result.lower_bound <= 3.421932 <= result.gamma * 1.000001
+    with pytest.raises(rl.InfeasibleError, match="lowest order that works is 1,"):
         solve(rl.examples.third_order(), 0)
+    # The best margin is exactly 0 here, which rounded polynomials cannot show.
+    with pytest.raises(rl.SolverError, match="at which one was found is 12,"):
+        solve(delayed(1.0, 12), 2)
