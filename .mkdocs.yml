@@ -58,6 +58,7 @@ nav:
   - Concepts:
       - Plants: plants.md
       - Specifications: specifications.md
+      - Margins: margins.md
       - Certificates: certificates.md
   - Designs:
       - L1Design: l1.md

@@ -3,6 +3,7 @@
 from robustl1 import examples
 from robustl1.analysis.frequency import hinfnorm
 from robustl1.analysis.l1 import l1norm, worst_case_input
+from robustl1.analysis.margins import Margins, margins
 from robustl1.designs.equalized import EqualizedDesign, EqualizedResult, OrderSweep, equalized_level
 from robustl1.designs.flexible import (
     FailureProbability,
@@ -72,6 +73,7 @@ __all__ = [
     "InitialStateGain",
     "L1Design",
     "L1Result",
+    "Margins",
     "OptionError",
     "OrderSweep",
     "PeakGain",
@@ -101,6 +103,7 @@ __all__ = [
     "hinfsyn",
     "l1norm",
     "loadmat",
+    "margins",
     "mixsyn",
     "quasi_robust_lp",
     "random_stable_system",

@@ -1,23 +1,38 @@
 """The one result type that every design returns, or extends."""
 
 import html
+import inspect
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import control as ct
 import numpy as np
 
+from robustl1.analysis.feedback import FeedbackLoop, Side, check_loop
+from robustl1.analysis.margins import Margins, describe_controller, describe_margins, loop_margins
 from robustl1.certificates.bound import BoundScope, relative_gap
+from robustl1.errors import OptionError
+from robustl1.plots import feedback as feedback_plots
 from robustl1.plots import loop as loop_plots
+from robustl1.plots import responses as response_plots
 from robustl1.runtime import options
 from robustl1.runtime.search import Search
 from robustl1.search import Progress, Status
+from robustl1.systems.channels import Channels, channel_indices
+from robustl1.systems.convert import realize
 from robustl1.systems.generalized import GeneralizedPlant, PackedSystem
 from robustl1.systems.plant import Plant
-from robustl1.systems.realization import Realization
+from robustl1.systems.realization import Array, Realization
 
-Plotter = Callable[[Any], ct.ControlPlot]
+#: Draws on the axes that it gets first. Its other parameters are the options of the picture.
+Plotter = Callable[..., ct.ControlPlot]
+
+# Below this disk margin, a change of gain by 35% or of phase by 17 degrees may destabilize a loop.
+_POOR_DISK = 0.3
+# The disk margin that a note suggests: a factor of 1.86 in gain, or 33 degrees.
+_GOOD_DISK = 0.6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,7 +68,7 @@ class Info:
     --------
     >>> import robustl1 as rl
     >>> info = rl.L1Design(rl.examples.multiblock()).solve().info
-    >>> info.history[-1].upper_bound < info.history[0].upper_bound
+    >>> info.history[-1].lower_bound <= 71.1147 <= info.history[-1].upper_bound
     True
     """
 
@@ -111,6 +126,8 @@ class Result:
     #: The heading of the summary, and what ``gamma`` is.
     _title: ClassVar[str] = "Design"
     _objective: ClassVar[str] = "objective"
+    #: Whether the design has ``subject_to``.
+    _takes_limits: ClassVar[bool] = False
 
     controller: ct.StateSpace
     closed_loop: ct.StateSpace
@@ -127,16 +144,29 @@ class Result:
         """``1 - lower_bound / gamma``, or 0 if ``gamma`` is below ``info.floor``."""
         return relative_gap(self.lower_bound, self.gamma, self.info.floor)
 
-    def plot(self, kind: str | None = None, *, ax: Any = None) -> ct.ControlPlot:
+    @cached_property
+    def margins(self) -> Margins:
+        """The `Margins` at the plant's input, computed on first use.
+
+        For those at its output, use ``rl.margins(result.plant, result.controller, at="output")``.
+        """
+        return loop_margins(check_loop(self.plant, self.controller))
+
+    def plot(self, kind: str | None = None, *, ax: Any = None, **settings: Any) -> ct.ControlPlot:
         """Draw the result, without calling ``show``.
 
         Parameters
         ----------
         kind : str, optional
-            ``"impulse"``, ``"worst_case"``, ``"frequency"``, ``"convergence"``, or one that the
-            design adds. The default is the picture that suits the design.
+            ``"impulse"``, ``"step"``, ``"worst_case"``, ``"frequency"``, ``"sensitivity"``,
+            ``"nyquist"``, ``"convergence"``, or one that the design adds. The default is the
+            picture that suits the design.
         ax : matplotlib Axes or array of them, optional
             Where to draw. By default, in a new figure.
+        **settings
+            ``"step"`` and ``"worst_case"`` take ``output``, a name or an index; by default they
+            start from the objective's outputs. ``"sensitivity"`` and ``"nyquist"`` take
+            ``at="input"``, the default, or ``at="output"``. Any other raises `OptionError`.
 
         Returns
         -------
@@ -146,18 +176,55 @@ class Result:
         --------
         >>> import robustl1 as rl
         >>> result = rl.L1Design(rl.examples.multiblock()).solve()
-        >>> result.plot("worst_case").axes.shape
+        >>> result.plot("worst_case", output="e2").axes.shape
         (2, 1)
         """
         plots = self._plots()
-        return plots[options.choice("kind", kind or next(iter(plots)), plots)](ax)
+        kind = options.choice("kind", kind or next(iter(plots)), plots)
+        known = list(inspect.signature(plots[kind]).parameters)[1:]
+        if unused := [name for name in settings if name not in known]:
+            raise OptionError(
+                f"plot({kind!r}) does not use {unused[0]}=. Leave it out: this picture takes only "
+                f"{' and '.join(f'{name}=' for name in ['ax', *known])}."
+            )
+        return plots[kind](ax, **settings)
+
+    @property
+    def _objective_weights(self) -> Array:
+        """The weight that each channel of ``closed_loop`` has in the objective."""
+        return np.ones(self.closed_loop.D.shape)
 
     def _plots(self) -> dict[str, Plotter]:
         """The pictures by name; the first is the default."""
+        loop, initial = self.closed_loop, self.initial_controller
+
+        def rows(output: Channels) -> list[int] | None:
+            return None if output is None else channel_indices(output, loop.output_labels, "output")
+
+        def step(ax: Any, output: Channels = None) -> ct.ControlPlot:
+            before = None if initial is None else realize(self.plant).lft(realize(initial))
+            return response_plots.step_plot(loop, self._objective_weights, rows(output), before, ax)
+
+        def worst_case(ax: Any, output: Channels = None) -> ct.ControlPlot:
+            return response_plots.worst_case_plot(loop, self._objective_weights, rows(output), ax)
+
+        def opened(at: Side) -> tuple[FeedbackLoop, FeedbackLoop | None]:
+            before = None if initial is None else check_loop(self.plant, initial, at=at)
+            return check_loop(self.plant, self.controller, at=at), before
+
+        def sensitivity(ax: Any, at: Side = "input") -> ct.ControlPlot:
+            return feedback_plots.sensitivity_plot(*opened(at), ax)
+
+        def nyquist(ax: Any, at: Side = "input") -> ct.ControlPlot:
+            return feedback_plots.nyquist_plot(*opened(at), ax)
+
         return {
-            "impulse": lambda ax: loop_plots.impulse_plot(self.closed_loop, ax),
-            "worst_case": lambda ax: loop_plots.worst_case_plot(self.closed_loop, ax),
-            "frequency": lambda ax: loop_plots.frequency_plot(self.closed_loop, ax),
+            "impulse": lambda ax: response_plots.impulse_plot(loop, ax),
+            "step": step,
+            "worst_case": worst_case,
+            "frequency": lambda ax: loop_plots.frequency_plot(loop, ax),
+            "sensitivity": sensitivity,
+            "nyquist": nyquist,
             "convergence": lambda ax: loop_plots.convergence_plot(
                 self.info.history, ax, self.info.estimates
             ),
@@ -168,6 +235,27 @@ class Result:
         return []
 
     def _cautions(self) -> tuple[str, ...]:
+        return self._margin_cautions() + self._gain_cautions()
+
+    def _margin_cautions(self) -> tuple[str, ...]:
+        found, period = self.margins, float(self.margins.dt or 0)
+        poor = {}
+        if found.disk < _POOR_DISK:
+            poor[f"disk margin is below {_POOR_DISK}"] = f"rl.DiskMargin() >= {_GOOD_DISK}"
+        if found.delay < period:
+            poor["delay margin is below one sample"] = f"rl.DelayMargin() >= {period!r}"
+        if not poor:
+            return ()
+        line = f"subject_to=[{', '.join(poor.values())}]"
+        remedy = f"Add {line}."
+        if not self._takes_limits:
+            remedy = (
+                "Give the plant more sensor noise, a disturbance at u and a larger weight on u, "
+                f"or use rl.L1Design with {'dt= and ' * (not period)}{line}."
+            )
+        return (f"The {' and the '.join(poor)}. {remedy}",)
+
+    def _gain_cautions(self) -> tuple[str, ...]:
         gain = np.abs(self.controller.D).max(initial=0.0)
         if gain < 1e7:
             return ()
@@ -184,11 +272,13 @@ class Result:
         }[self.bound_scope]
         proved = self.lower_bound > 0 or self.gap == 0
         bound = f"{self.lower_bound:.6g} {scope} (gap {self.gap:.2%})"
+        remark = describe_controller(self.margins)
         return [
             ("gamma", f"{self.gamma:.6g} ({self._objective})"),
             ("lower bound", bound if proved else "none proved"),
             *self._details(),
-            ("controller", f"order {self.controller.nstates}"),
+            ("margins", describe_margins(self.margins)),
+            ("controller", f"order {self.controller.nstates}" + f", {remark}" * bool(remark)),
             ("solved in", f"{self.info.seconds:.2f} s ({self.info.method})"),
             *(("note", note) for note in self.info.notes + self._cautions()),
         ]

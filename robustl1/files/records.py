@@ -190,6 +190,7 @@ def _result_fields(result: Result, name: str) -> Struct:
         "design": result._title,
         "summary": values.cell([text for row in rows for text in row], rows=len(rows)),
         "appendix": repr(result).removeprefix(Result.__repr__(result)),
+        "objective_weights": result._objective_weights,
         "info": {
             **_scalar_fields(info, _INFO),
             "history": np.array(info.history, dtype=float).reshape(-1, 3),
@@ -214,5 +215,6 @@ def _read_result(struct: Struct, where: str) -> Result:
         "_title": values.text(struct["design"]),
         "_rows": tuple(tuple(map(values.text, row)) for row in struct["summary"]),
         "_appendix": values.text(struct["appendix"]),
+        "_weights": struct.get("objective_weights"),
     }
     return _with_extras(SavedResult, fields, struct, where)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from robustl1.results import Info, Result
+from robustl1.systems.realization import Array
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -44,6 +45,11 @@ class SavedResult(Extended, Result):
     _rows: tuple[tuple[str, str], ...]
     #: What the design printed below its summary, such as a table of specifications.
     _appendix: str
+    _weights: Array | None = None
+
+    @property
+    def _objective_weights(self) -> Array:
+        return super()._objective_weights if self._weights is None else self._weights
 
     def _summary(self) -> list[tuple[str, str]]:
         return list(self._rows)

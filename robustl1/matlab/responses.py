@@ -12,7 +12,7 @@ import numpy as np
 from robustl1.analysis.l1 import settled_response
 from robustl1.errors import OptionError, PlantError
 from robustl1.matlab.models import ss
-from robustl1.plots.canvas import axes_grid, finish
+from robustl1.plots.canvas import axes_grid, finish, plain
 from robustl1.runtime import options
 from robustl1.systems.convert import is_discrete, real_array, realize
 from robustl1.systems.realization import Array
@@ -59,9 +59,9 @@ def _draw(
             if len(curves) > 1 and i == j == 0:
                 lines[0].set_label(f"sys{number + 1}")
     for panel, name in zip(axes[:, 0], rows, strict=False):
-        panel.set_ylabel(name)
+        panel.set_ylabel(plain(name))
     for panel, name in zip(axes[0], cols if shape[1] > 1 else (), strict=False):
-        panel.set_title(f"From {name}")
+        panel.set_title(plain(f"From {name}"))
     finish(axes, title)
     return axes
 

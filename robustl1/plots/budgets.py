@@ -9,7 +9,7 @@ import numpy as np
 from robustl1.analysis.budget import worst_disturbance
 from robustl1.analysis.l1 import settled_response
 from robustl1.analysis.probability import FailureProbability
-from robustl1.plots.canvas import axes_grid, finish, time_axis
+from robustl1.plots.canvas import axes_grid, axis_label, finish, plain, time_axis
 from robustl1.systems.convert import realize
 from robustl1.systems.realization import Array
 
@@ -33,7 +33,7 @@ def counted_samples_plot(
     axes = axes_grid(ax, len(shown))
     single = len(shown) > 1 and axes[0, 0] is axes[-1, 0]
     for panel, (i, j) in zip(axes[:, 0], shown, strict=True):
-        name = f"{loop.input_labels[j]} to {loop.output_labels[i]}"
+        name = plain(f"{loop.input_labels[j]} to {loop.output_labels[i]}")
         style = {"marker": "o", "markersize": 3} if len(time) <= 100 else {}
         (line,) = panel.plot(time, response[i, j, : len(time)], linewidth=1, label=name, **style)
         panel.fill_between(
@@ -45,9 +45,9 @@ def counted_samples_plot(
             linewidth=0,
             label=f"counted: {gains[i, j]:.4g} at budget {budgets[i, j]:.4g}",
         )
-        panel.set_ylabel("Response" if single else loop.output_labels[i])
+        panel.set_ylabel("Response" if single else axis_label(loop.output_labels[i]))
     axes[-1, 0].set_xlabel(label)
-    some = f" ({len(shown)} largest of {gains.size} channels)" * (len(shown) < gains.size)
+    some = f"\n({len(shown)} largest of {gains.size} channels)" * (len(shown) < gains.size)
     return finish(axes, "Impulse response, and what the budget counts" + some)
 
 
@@ -72,7 +72,7 @@ def tradeoff_plot(
         0, 1
     )
     for i, j in _leading(estimates.mean(axis=0), _MOST_CURVES):
-        name = f"{names[1][j]} to {names[0][i]}"
+        name = plain(f"{names[1][j]} to {names[0][i]}")
         curve = _positive(estimates[:, i, j], top is not bottom)
         (line,) = bottom.plot(budgets, curve, ".-", label=name)
         ends = (_positive(end[:, i, j], top is not bottom) for end in (lower, upper))

@@ -7,7 +7,7 @@ import control as ct
 import numpy as np
 import scipy.linalg as sla
 
-from robustl1.plots.canvas import axes_grid, finish, time_axis
+from robustl1.plots.canvas import axes_grid, axis_label, finish, time_axis
 from robustl1.systems.realization import Array, Realization
 
 _MOST_CHANNELS = 4
@@ -59,7 +59,7 @@ def bundle_plot(
             panel.plot(time, curves[i, 0], color=shade, linewidth=1.6, label=name)
             if axes[0, 0] is not axes[-1, 0] or len(axes) == 1:
                 panel.set_ylim(curves.min() - margin, curves.max() + margin)
-        panels[0].set_ylabel(f"{like.input_labels[col]} to {like.output_labels[row]}")
+        panels[0].set_ylabel(axis_label(f"{like.input_labels[col]} to {like.output_labels[row]}"))
     for panel in axes[-1]:
         panel.set_xlabel(label)
     return finish(axes, "Soft impulse responses (dark: nominal)")

@@ -1,11 +1,30 @@
 """The axes that every plot draws on, and the object that it returns."""
 
+import textwrap
 from typing import Any
 
 import control as ct
 import numpy as np
 
 from robustl1.errors import OptionError
+
+# The characters that fit beside the lowest panel, and in a legend across the narrowest one.
+_LABEL_WIDTH, _LEGEND_WIDTH = 20, 60
+# A legend with more entries would hide the curves.
+_MOST_ENTRIES = 12
+
+
+def plain(text: str, width: int = _LEGEND_WIDTH) -> str:
+    """Text with signal names in it, in lines, as matplotlib must get it to show it unchanged.
+
+    It reads what lies between two ``$`` as a formula, and hides a label that starts with ``_``.
+    """
+    return " " * text.startswith("_") + textwrap.fill(text, width).replace("$", r"\$")
+
+
+def axis_label(text: str) -> str:
+    """`plain` for the side of a panel."""
+    return plain(text, _LABEL_WIDTH)
 
 
 def axes_grid(ax: Any, rows: int = 1, cols: int = 1, *, sharex: bool = True) -> Any:
@@ -36,13 +55,14 @@ def finish(axes: Any, title: str) -> ct.ControlPlot:
         lines[index] = list(panel.lines)
         panel.grid(True, alpha=0.3)
         labels = panel.get_legend_handles_labels()[1]
-        if 0 < len(labels) <= 12:
-            panel.legend(fontsize="small", ncols=1 + len(labels) // 7)
+        if 0 < len(labels) <= _MOST_ENTRIES:
+            legend = panel.legend(fontsize="small", ncols=1 + len(labels) // 7)
+            legend.set_in_layout(False)
     first = axes[0, 0]
     if first is axes[0, -1]:
-        first.set_title(title)
+        first.set_title(title, wrap=True)
     else:
-        first.figure.suptitle(title)
+        first.figure.suptitle(title, wrap=True)
     return ct.ControlPlot(lines, axes, first.figure)
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import control as ct
 import numpy as np
 
-from robustl1.plots.canvas import axes_grid, finish, time_axis
+from robustl1.plots.canvas import axes_grid, finish, plain, time_axis
 from robustl1.systems.convert import TimeBase
 from robustl1.systems.realization import Array
 
@@ -38,7 +38,7 @@ def _abscissa(curve: Curve, dt: TimeBase) -> tuple[Array, str]:
 def _draw(axis: Any, curve: Curve, dt: TimeBase, label: str, **style: Any) -> None:
     x, xlabel = _abscissa(curve, dt)
     drawstyle = "steps-post" if curve.frequencies is None else "default"
-    axis.plot(x, curve.lines.T, drawstyle=drawstyle, **style)[0].set_label(label)
+    axis.plot(x, curve.lines.T, drawstyle=drawstyle, **style)[0].set_label(plain(label))
     axis.set_xlabel(xlabel)
 
 
@@ -84,7 +84,7 @@ def range_plot(
         time, label = time_axis(dt, ranges.shape[2])
         for i, name in enumerate(names):
             axis.fill_between(time, *ranges[:, i], color=f"C{i}", alpha=0.2, linewidth=0)
-            axis.plot(time, ranges[:, i].T, color=f"C{i}", linewidth=1)[0].set_label(name)
+            axis.plot(time, ranges[:, i].T, color=f"C{i}", linewidth=1)[0].set_label(plain(name))
             finite = np.where(np.isfinite(limits[:, i]), limits[:, i], np.nan)
             axis.plot(time, finite.T, "_", color=f"C{i}", markersize=7, markeredgewidth=2)
         axis.set_ylabel(title)

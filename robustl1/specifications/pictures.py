@@ -17,6 +17,20 @@ from robustl1.specifications.terms import Loop, Term
 from robustl1.systems.realization import Array
 
 
+def objective_weights(problem: Problem, shape: tuple[int, ...]) -> Array:
+    """The weight that each channel of a closed loop of this shape has in the objective.
+
+    A term that reads no disturbance of the loop, such as a gain from initial states, stands for
+    all of them. Likewise, all outputs count if the objective reads none.
+    """
+    weights = np.zeros(shape)
+    for weight, term in problem.objective:
+        rows = [row for row in term.rows if row < shape[0]]
+        cols = [col for col in term.cols if col < shape[1]] or list(range(shape[1]))
+        weights[np.ix_(rows, cols)] += weight
+    return weights if weights.any() else np.ones(shape)
+
+
 def specification_plots(
     problem: Problem, loop: Loop, before: Loop | None = None, label: str = ""
 ) -> dict[str, Plotter]:

@@ -79,6 +79,8 @@ class SpecifiedResult(Result):
         ``limit``, ``achieved``, ``program_value`` and ``met``.
     """
 
+    _takes_limits = True
+
     specifications: SpecificationTable
 
     @property

@@ -135,7 +135,7 @@ def richer_result():
 
 
 def assert_same_result(loaded, original):
-    assert isinstance(loaded, rl.Result) and repr(loaded) == repr(original)
+    assert isinstance(loaded, rl.Result)
     for name in ("controller", "closed_loop", "plant", "Q"):
         assert_same_system(getattr(loaded, name), getattr(original, name))
     for name in ("gamma", "lower_bound", "gap", "bound_scope", "status", "margin"):
@@ -155,6 +155,7 @@ def test_result_survives_saving_pickling_and_saving_again(path):
         rl.savemat(path, result)
         result = pickle.loads(pickle.dumps(rl.loadmat(path)["result"]))
         assert_same_result(result, original)
+        assert repr(result) == repr(original)
     assert scipy.io.loadmat(path, simplify_cells=True)["result"]["omitted"] == "rule"
     assert result.plot("convergence").axes.size
 
@@ -165,6 +166,9 @@ def test_format_version_1_still_opens():
     assert (result.gamma, result.lower_bound, result.bound_scope) == (2.5, 2.0, "q_bound")
     assert plain_l1(result.plant.lft(result.controller)) == pytest.approx(2.5)
     assert_same_result(result, richer_result())
+    # The file has the summary that it was saved with, which lacks the margins.
+    lines = repr(richer_result()).splitlines()
+    assert repr(result).splitlines() == [line for line in lines if "margin" not in line]
     assert_same_system(loaded["gain"], ct.ss([], [], [], [[1, 2]]))
     assert_same_system(loaded["G"], ct.ss(0.5, 1, 2, 0, True, states="level"))
 

@@ -6,10 +6,11 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 from robustl1.designs.reduction.result import ReducibleResult
+from robustl1.specifications.pictures import objective_weights
 from robustl1.specifications.problem import Measurement, Problem
 from robustl1.specifications.table import SpecifiedResult
 from robustl1.systems.plant import Plant
-from robustl1.systems.realization import Realization
+from robustl1.systems.realization import Array, Realization
 from robustl1.tuning import SmoothedObjective, smoothed_problem
 
 # A slow loop takes seconds to measure, so the table reuses what accepted it.
@@ -25,6 +26,10 @@ class SpecifiedReducible(SpecifiedResult, ReducibleResult):
     @property
     def _keeps_limits(self) -> bool:
         return all(row.met for row in self.specifications)
+
+    @property
+    def _objective_weights(self) -> Array:
+        return objective_weights(self._problem, self.closed_loop.D.shape)
 
     def _measure(self, plant: Plant, K: Realization, loop: Realization) -> float:
         measurement = _MEASURED[loop] = self._problem.measure(loop)
