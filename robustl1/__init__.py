@@ -47,11 +47,13 @@ from robustl1.specifications import Envelope, H2Gain, HinfGain, InitialStateGain
 from robustl1.systems.blocks import DynamicBlock, PerformanceBlock, RealParameter
 from robustl1.systems.generalized import GeneralizedPlant
 from robustl1.systems.weighting import augw
+from robustl1.verification import Claim, Verification, verify
 
 __version__ = "0.1.0"
 
 __all__ = [
     "AffineLaw",
+    "Claim",
     "DynamicBlock",
     "Envelope",
     "EqualizedDesign",
@@ -95,6 +97,7 @@ __all__ = [
     "SolverError",
     "Tradeoff",
     "UnsupportedObject",
+    "Verification",
     "augw",
     "equalized_level",
     "examples",
@@ -111,5 +114,6 @@ __all__ = [
     "savemat",
     "system_from_matrices",
     "uncertain_plant",
+    "verify",
     "worst_case_input",
 ]

@@ -16,6 +16,7 @@ LAYERS = [
     {"results", "plots", "specifications", "search"},
     {"engines", "tuning"},
     {"designs"},
+    {"verification"},
     {"files", "matlab"},
     {"__init__", "__main__"},
 ]

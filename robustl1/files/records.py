@@ -23,6 +23,7 @@ from robustl1.results import Result
 from robustl1.search import Progress
 from robustl1.systems.convert import realize
 from robustl1.systems.generalized import GeneralizedPlant
+from robustl1.verification import Statement, statement_of
 
 VERSION = 1
 
@@ -198,7 +199,20 @@ def _result_fields(result: Result, name: str) -> Struct:
             **_extra_fields(info, [*_INFO, "history", "notes"], f"{name}.info"),
         },
         **_extra_fields(result, [*_SYSTEMS, *_RESULT, "gap", "info"], name),
+        **_statement_fields(result, name),
     }
+
+
+def _statement_fields(result: Result, name: str) -> Struct:
+    stored, types = values.store(statement_of(result), f"{name}.statement", to_record)
+    return {"statement": stored, "statement_types": json.dumps(types)}
+
+
+def _read_statement(struct: Struct) -> Statement | None:
+    if "statement" not in struct:
+        return None
+    types = json.loads(struct["statement_types"])
+    return Statement.restored(values.restore(struct["statement"], types, lambda record: record))
 
 
 def _read_result(struct: Struct, where: str) -> Result:
@@ -216,5 +230,6 @@ def _read_result(struct: Struct, where: str) -> Result:
         "_rows": tuple(tuple(map(values.text, row)) for row in struct["summary"]),
         "_appendix": values.text(struct["appendix"]),
         "_weights": struct.get("objective_weights"),
+        "_statement": _read_statement(struct),
     }
     return _with_extras(SavedResult, fields, struct, where)

@@ -9,6 +9,7 @@ from typing import Any
 
 from robustl1.results import Info, Result
 from robustl1.systems.realization import Array
+from robustl1.verification import Statement
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -46,6 +47,8 @@ class SavedResult(Extended, Result):
     #: What the design printed below its summary, such as a table of specifications.
     _appendix: str
     _weights: Array | None = None
+    #: What the result claims, if the file says.
+    _statement: Statement | None = None
 
     @property
     def _objective_weights(self) -> Array:

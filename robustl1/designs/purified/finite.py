@@ -8,7 +8,7 @@ import numpy as np
 
 from robustl1.designs.purified.affine import AffineLaw, check_steps
 from robustl1.designs.purified.finite_result import FiniteHorizonResult
-from robustl1.engines.tubes import GROUPS, BoxCases, TubeProblem, best_affine_law
+from robustl1.engines.tubes import GROUPS, SLACK, BoxCases, TubeProblem, best_affine_law
 from robustl1.errors import OptionError, PlantError
 from robustl1.results import Info
 from robustl1.runtime.arrays import real_values
@@ -75,7 +75,7 @@ class FiniteHorizonDesign:
         first, count = plants[0], len(plants)
         if (n := first.system.order) == 0:
             raise PlantError("steps have no states. Pass StateSpace systems with at least one.")
-        box = BoxCases.of(
+        self._boxes = (
             _check_box("initial_state", initial_state, (n, 1), False)[:, :, 0],
             _check_box("disturbance", disturbance, (first.nw, count), False),
         )
@@ -84,7 +84,7 @@ class FiniteHorizonDesign:
         self._limits = tuple(_check_box(*arguments, True) for arguments in given)
         minimized = np.zeros((first.nz, count), dtype=bool)
         minimized[channel_indices(minimize, first.z_names, "minimize")] = True
-        self._problem = TubeProblem.of(plants, box, self._limits, minimized)
+        self._problem = TubeProblem.of(plants, BoxCases.of(*self._boxes), self._limits, minimized)
 
     def solve(
         self, *, tol: float = 1e-2, time_limit: float = 60, solver: str | None = None
@@ -136,6 +136,11 @@ class FiniteHorizonDesign:
             status=outcome.status,
             info=Info(**outcome.info),
             _limits=self._limits,
+            _slacks=tuple(
+                SLACK * s for s in self._problem.in_user_units(self._problem.limit_sizes)
+            ),
+            _boxes=self._boxes,
+            _minimized=self._problem.minimized,
         )
 
     def _score(self, candidate: Candidate) -> Score | None:

@@ -51,6 +51,10 @@ class FiniteHorizonResult:
     status: Status
     info: Info
     _limits: tuple[Array, ...]
+    #: For `verify`: by how much each limit may be passed, both boxes, and the errors that count.
+    _slacks: tuple[Array, ...]
+    _boxes: tuple[Array, Array]
+    _minimized: Array
 
     @property
     def gap(self) -> float:

@@ -1,0 +1,91 @@
+"""What `verify` returns."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from robustl1.specifications.table import aligned
+
+Verdict = Literal["proved", "refuted", "undecided", "not covered"]
+
+
+@dataclass(frozen=True)
+class Claim:
+    """One statement of a result, and what `verify` made of it.
+
+    Attributes
+    ----------
+    name : str
+        ``"stability"``, ``"gamma"``, a limit as it was written, or another field of the result.
+    status : {"proved", "refuted", "undecided", "not covered"}
+        ``"undecided"`` if a proof was tried and neither it nor a refutation came off, as when the
+        time ran out. ``"not covered"`` if none was tried.
+    bound : float or None
+        What the value is claimed not to exceed. For a limit, it includes the design's allowance
+        for rounding.
+    enclosure : (float, float) or None
+        The exact value lies between these. They are narrowed only until they decide the claim.
+        For the stability of a discrete loop, the value is the spectral radius.
+    note : str
+        Why the claim is not decided, if it is not.
+
+    Examples
+    --------
+    >>> import robustl1 as rl
+    >>> result = rl.L1Design(rl.examples.multiblock()).solve()
+    >>> claim = rl.verify(result)["gamma"]
+    >>> claim.status, claim.enclosure[1] <= claim.bound == result.gamma
+    ('proved', True)
+    """
+
+    name: str
+    status: Verdict
+    bound: float | None = None
+    enclosure: tuple[float, float] | None = None
+    note: str = ""
+
+
+@dataclass(frozen=True, repr=False)
+class Verification:
+    """The report of `verify`. It is true if every claim that was tried is proved.
+
+    It prints as a table, and ``report[name]`` is the first claim of that name.
+
+    Attributes
+    ----------
+    claims : tuple of Claim
+        Stability, ``gamma``, the limits, and then whatever else the result states.
+
+    Examples
+    --------
+    >>> import robustl1 as rl
+    >>> report = rl.verify(rl.L1Design(rl.examples.multiblock()).solve())
+    >>> bool(report), report["stability"].status, report.not_covered
+    (True, 'proved', ('lower_bound',))
+    """
+
+    claims: tuple[Claim, ...]
+
+    @property
+    def not_covered(self) -> tuple[str, ...]:
+        """The names of the claims that were not tried."""
+        return tuple(claim.name for claim in self.claims if claim.status == "not covered")
+
+    def __bool__(self) -> bool:
+        return all(claim.status in ("proved", "not covered") for claim in self.claims)
+
+    def __getitem__(self, name: str) -> Claim:
+        for claim in self.claims:
+            if claim.name == name:
+                return claim
+        raise KeyError(f"No claim is called {name!r}. Choose from {[c.name for c in self.claims]}.")
+
+    def __repr__(self) -> str:
+        cells = [["claim", "status", "at most", "exact value", ""]]
+        for claim in self.claims:
+            bound = "" if claim.bound is None else f"{claim.bound:.12g}"
+            value = "[{:.12g}, {:.12g}]".format(*claim.enclosure) if claim.enclosure else ""
+            cells.append([claim.name, claim.status, bound, value, claim.note])
+        refuted = any(claim.status == "refuted" for claim in self.claims)
+        title = "proved" if self else "REFUTED" if refuted else "undecided"
+        lines = (f"  {line}" for line in aligned(cells).splitlines())
+        return "\n".join([f"Verification: {title}", *lines])
