@@ -25,6 +25,8 @@ _SETTINGS: dict[str, Any] = {
     "primal_feasibility_tolerance": 1e-9,
     "dual_feasibility_tolerance": 1e-9,
 }
+# The simplex method takes a few pivots for each row. Far beyond that, it is stalling.
+_LEAST_PIVOTS, _PIVOTS_PER_ROW = 1000, 40
 
 
 class Solution(NamedTuple):
@@ -67,6 +69,7 @@ class WarmProgram:
         else:
             A = scipy.sparse.csc_array(A)
             starts, indices, values = A.indptr[:-1], A.indices, A.data
+        self._highs.setOptionValue("simplex_iteration_limit", _LEAST_PIVOTS + _PIVOTS_PER_ROW * m)
         basis = self._highs.getBasis() if keep_basis else None
         matrix = starts.astype(np.int32), indices.astype(np.int32), values
         continuous = np.zeros(n, dtype=np.int32)
@@ -116,7 +119,8 @@ class WarmProgram:
                 raise OutOfTime
             solution = highs.getSolution()
             # Callers check what they get, so a point that misses the tolerances is of use too.
-            if status in (states.kOptimal, states.kUnknown) and solution.dual_valid:
+            last = method == "ipm" and status == states.kIterationLimit
+            if (last or status in (states.kOptimal, states.kUnknown)) and solution.dual_valid:
                 return Solution(np.array(solution.col_value), np.array(solution.row_dual))
             highs.clearSolver()
         raise self._failure()
