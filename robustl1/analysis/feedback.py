@@ -26,11 +26,15 @@ from robustl1.systems.convert import (
     realize,
     zero_order_hold,
 )
+from robustl1.systems.enclosure import Enclosure
 from robustl1.systems.generalized import GeneralizedPlant, Partition
 from robustl1.systems.realization import Array, Realization, reachability
+from robustl1.systems.rounded import stable_feedback
 
 Side = Literal["input", "output"]
 
+#: The error that is aimed at in ``T``. Ball arithmetic forms the loop if rounding may exceed it.
+ACCURACY = 1e-8
 # A matrix this close to a singular one, beside its size, is singular but for rounding.
 _SINGULAR = 1e-13
 # Rounding scatters the poles of a chain of four integrators by less than this.
@@ -52,8 +56,8 @@ class FeedbackLoop:
         return bool(self.dt)
 
     @cached_property
-    def T(self) -> Realization | None:
-        """The complementary sensitivity, or ``None`` unless the loop is well posed and stable.
+    def T(self) -> Enclosure | None:
+        """The complementary sensitivity, or ``None`` unless the loop is proved stable.
 
         An integrator of the plant that lies outside the loop, as that of a weight does, is no
         instability of the loop.
@@ -70,17 +74,26 @@ class FeedbackLoop:
             np.vstack([np.zeros_like(G.B.T), G.C]),
             np.block([[0 * eye, -eye], [G.D, G.D]]),
         )
-        try:
-            with np.errstate(all="ignore"):
-                T = probed.lft(K) if self.at == "input" else probed.lft(K).T
-                return T if T.is_stable(self.discrete) else None
-        except np.linalg.LinAlgError:
+        loop = stable_feedback(probed, K, self.discrete)
+        if loop is None:
             return None
+        for enclosure in loop.enclosures(self.discrete):
+            if enclosure.suffices(_error(enclosure), 1.0, ACCURACY):
+                break
+        return enclosure if self.at == "input" else enclosure.T
 
     @cached_property
     def response(self) -> PiecewiseResponse | None:
-        """The frequency response of `T`."""
-        return self.T and PiecewiseResponse.of(self.T, self.discrete)
+        """The frequency response of `T`, with what its error has beyond `ACCURACY`."""
+        if self.T is None:
+            return None
+        error = max(0.0, _error(self.T) - ACCURACY)
+        return PiecewiseResponse.of(self.T.model, self.discrete, error)
+
+
+def _error(T: Enclosure) -> float:
+    """The spectral radius of the channels' rounding errors, which is the same in any units."""
+    return float(np.abs(np.linalg.eigvals(T.error)).max())
 
 
 def _split_states(G: Realization) -> tuple[Realization, Realization]:

@@ -46,9 +46,11 @@ class PiecewiseResponse:
     edges: Array
     #: Chebyshev coefficients, as ``(pieces, terms, outputs, inputs)``.
     series: Array
+    #: How far the true response may be from that of the interpolated system.
+    error: float
 
     @staticmethod
-    def of(system: Realization, discrete: bool) -> PiecewiseResponse:
+    def of(system: Realization, discrete: bool, error: float = 0.0) -> PiecewiseResponse:
         """Interpolate a stable system."""
         highest = np.pi if discrete else _BEYOND * (system.radius or 1.0)
         pending, starts, series = np.array([[0.0, highest]]), [], []
@@ -67,7 +69,7 @@ class PiecewiseResponse:
             pending = _halves(pieces[~done])
         edges = np.concatenate(starts)
         return PiecewiseResponse(
-            np.append(np.sort(edges), highest), np.concatenate(series)[np.argsort(edges)]
+            np.append(np.sort(edges), highest), np.concatenate(series)[np.argsort(edges)], error
         )
 
     @property

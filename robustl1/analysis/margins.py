@@ -14,13 +14,13 @@ from typing import Any
 import numpy as np
 
 from robustl1.analysis import multiloop
-from robustl1.analysis.feedback import FeedbackLoop, Side, check_loop, lasting_poles
+from robustl1.analysis.feedback import ACCURACY, FeedbackLoop, Side, check_loop, lasting_poles
 from robustl1.analysis.interpolation import PiecewiseResponse, climb
 from robustl1.systems.convert import TimeBase
 from robustl1.systems.generalized import Partition
 
-# Covers the errors of interpolation, so that a loop is still stable at its stated margin.
-_INWARD = 1 - 1e-8
+# Covers the errors of the response, so that a loop is still stable at its stated margin.
+_INWARD = 1 - ACCURACY
 # Where S or T is this far below both 1 and its peak, it is a zero that rounding has hidden.
 _VANISHING = 1e-10
 # The significant digits of a printed margin.
@@ -154,7 +154,7 @@ def disk_margin(T: PiecewiseResponse) -> float:
     """``1 / |S - I / 2|_inf``, rounded down."""
     half = np.eye(T.series.shape[2]) / 2
     peak = climb(lambda w: multiloop.largest_singular_values(half - T(w)), T.grid)[1].max()
-    return _INWARD / float(peak) if peak else math.inf
+    return _INWARD / (float(peak) + T.error) if peak else math.inf
 
 
 def _gain_phase_delay(T: PiecewiseResponse) -> tuple[tuple[float, float], float, float]:
@@ -162,14 +162,20 @@ def _gain_phase_delay(T: PiecewiseResponse) -> tuple[tuple[float, float], float,
     if T.series.shape[2] > 1:
         (gain, phase), delay = multiloop.gain_and_phase(T), multiloop.delay(T)
     else:
-        crossovers = T.crossings(np.real, 0.5)
-        values = T(crossovers)[:, 0, 0]
-        lags = np.angle(values / (values - 1))
-        gain, phase = _gain_range(T), float(np.abs(lags).min(initial=math.inf))
-        delay = float((lags % (2 * math.pi) / crossovers).min(initial=math.inf))
+        gain, (phase, delay) = _gain_range(T), _phase_and_delay(T)
     # A loop gain of 1 or more at the highest frequency leaves no room for any delay.
     rolls_off = np.linalg.eigvals(T(T.edges[-1:])[0]).real.max() < 0.5 * _INWARD
     return gain, phase, delay if rolls_off else 0.0
+
+
+def _phase_and_delay(T: PiecewiseResponse) -> tuple[float, float]:
+    """The least phase and the least delay that take a crossover of one loop to -1."""
+    shifts = np.unique([-T.error, T.error])
+    crossovers = np.concatenate([T.crossings(np.real, 0.5 + shift) for shift in shifts])
+    values = 0.5 + 1j * (T(crossovers)[:, 0, 0].imag + shifts[:, None])
+    lags = np.angle(values / (values - 1))
+    delays = lags % (2 * math.pi) / crossovers
+    return float(np.abs(lags).min(initial=math.inf)), float(delays.min(initial=math.inf))
 
 
 def _gain_range(T: PiecewiseResponse) -> tuple[float, float]:
@@ -179,13 +185,16 @@ def _gain_range(T: PiecewiseResponse) -> tuple[float, float]:
     highest, lowest = real.max(), real.min()
     falls = highest - 1 > _VANISHING * min(np.abs(1 - everywhere).max(), 1.0)
     rises = -lowest > _VANISHING * min(np.abs(everywhere).max(), 1.0)
-    return float(1 - 1 / highest) if falls else 0.0, float(1 - 1 / lowest) if rises else math.inf
+    return (
+        float(1 - 1 / (highest + T.error)) if falls else 0.0,
+        float(1 - 1 / (lowest - T.error)) if rises else math.inf,
+    )
 
 
 def rounded(value: float, up: bool = False) -> str:
     """A margin in a few digits, rounded towards the safe side."""
     context = decimal.Context(_DIGITS, decimal.ROUND_CEILING if up else decimal.ROUND_FLOOR)
-    # The allowance for interpolation alone shall not turn 2 into 1.99.
+    # The allowance for errors alone shall not turn 2 into 1.99.
     return f"{float(context.create_decimal(f'{value:.7g}')):g}"
 
 

@@ -52,7 +52,7 @@ def gain_and_phase(T: PiecewiseResponse) -> tuple[tuple[float, float], float]:
     The disk is ``(1 + d / 2) / (1 - d / 2)`` for ``|d| < 1 / mu(S - I / 2)``.
     """
     half = np.eye(T.series.shape[2]) / 2
-    peak = float(climb(lambda w: scaled_gains(half - T(w)), T.grid)[1].max())
+    peak = float(climb(lambda w: scaled_gains(half - T(w)), T.grid)[1].max()) + T.error
     lowest = max(0.0, (2 * peak - 1) / (2 * peak + 1))
     return (lowest, 1 / lowest if lowest else math.inf), 2 * math.atan2(1, 2 * peak)
 
@@ -61,10 +61,10 @@ def delay(T: PiecewiseResponse) -> float:
     """The longest delay ``t`` such that ``mu(T) |exp(-j w s) - 1| < 1`` for all ``s <= t``."""
 
     def reciprocal(frequencies: Array) -> Array:
-        gains = scaled_gains(T(frequencies))
+        gains = scaled_gains(T(frequencies)) + T.error
         # No delay moves a signal by more than twice its size.
         return (gains >= 0.5) * frequencies / (2 * np.arcsin(0.5 / np.maximum(gains, 0.5)))
 
-    grid = climb(lambda w: scaled_gains(T(w)), T.grid, level=0.5)[0]
+    grid = climb(lambda w: scaled_gains(T(w)) + T.error, T.grid, level=0.5)[0]
     peak = float(climb(reciprocal, grid)[1].max())
     return 1 / peak if peak else math.inf

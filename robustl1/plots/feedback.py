@@ -85,7 +85,7 @@ def _responses(
     """``T`` of the loop and of a stable initial one, and a remark for the title."""
     if loop.response is None:
         raise PlantError(
-            "The loop is not stable in double precision, so it has no sensitivity to draw. Check "
+            "The loop is not stable, so it has no sensitivity to draw. Check "
             "that the result's plant and controller belong together."
         )
     if initial is None:

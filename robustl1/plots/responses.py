@@ -12,6 +12,7 @@ from robustl1.analysis.l1 import channel_norms, settled_response
 from robustl1.plots.canvas import axes_grid, axis_label, finish, plain, time_axis
 from robustl1.systems.convert import realize, zero_order_hold
 from robustl1.systems.realization import Array, Realization, flush, markov_parameters
+from robustl1.systems.rounded import enclosures
 
 Stimulus = Literal["impulse", "step"]
 
@@ -42,7 +43,7 @@ _MOST_ENTRIES = 2_000_000
 
 def impulse_plot(loop: ct.StateSpace, ax: Any = None) -> ct.ControlPlot:
     """The impulse response of the outputs with the largest peak gains, one panel each."""
-    system, discrete = realize(loop), bool(loop.dt)
+    system, discrete = _accurate(loop), bool(loop.dt)
     sums = channel_norms(system, discrete, 1e-4).sum(axis=1)
     rows = sorted(np.argsort(-sums)[:_MOST_PANELS])
     system = system.select(rows)
@@ -73,7 +74,7 @@ def step_plot(
 
     The channels that have ``weights`` in the objective come first. ``initial`` is another loop.
     """
-    system, discrete = realize(loop), bool(loop.dt)
+    system, discrete = _accurate(loop), bool(loop.dt)
     sizes = np.abs(_survey(system, discrete, "step")[1]).max(axis=2)
     rows = outputs or _leading(weights.any(axis=1), sizes.max(axis=1), _MOST_PANELS)
     cols = _leading(weights[rows].any(axis=0), sizes[rows].max(axis=0), _MOST_LINES)
@@ -114,7 +115,7 @@ def worst_case_plot(
     The output is the one of ``outputs`` with the largest gain, or else the one that adds most to
     the objective. An output with ``weights`` in the objective gets only those disturbances.
     """
-    system, discrete = realize(loop), bool(loop.dt)
+    system, discrete = _accurate(loop), bool(loop.dt)
     counted = (weights > 0) | ~weights.any(axis=1, keepdims=True)
     norms = channel_norms(system, discrete, 1e-5) * counted
     rows = outputs or np.flatnonzero(weights.any(axis=1)).tolist()
@@ -141,6 +142,14 @@ def worst_case_plot(
     bottom.axhline(-norm, color="k", linestyle="--")
     bottom.set(xlabel=label, ylabel="Response")
     return finish(axes, "Worst-case disturbance and its response")
+
+
+def _accurate(loop: ct.StateSpace) -> Realization:
+    """The loop in coordinates in which rounding does not make its simulation diverge."""
+    system = realize(loop)
+    for enclosure in enclosures(system, bool(loop.dt)):
+        return enclosure.model
+    return system
 
 
 def _worst_signs(system: Realization) -> Array:

@@ -188,6 +188,15 @@ def test_the_two_sides_of_a_plant_differ():
     assert at_output.disk == pytest.approx(1 / ct.linfnorm(S - np.eye(2) / 2)[0], rel=1e-6)
 
 
+@pytest.mark.parametrize("damping", [1e-9, 1e-12])
+def test_rounding_errors_count_against_the_margins(damping):
+    # The loop's poles solve s^2 + (4 f - 1) damping s + 1 = 0 for the factor f.
+    G = ct.ss([[0, 1], [-1, damping]], [[0], [1]], [[0, 4 * damping]], 0)
+    margins = rl.margins(G, -1)
+    assert 0.25 <= margins.gain[0] < 0.3
+    assert 70 < margins.phase <= math.degrees(math.acos(0.25))
+
+
 def test_a_long_dead_time():
     k, n = 0.002, 300
     crossover = 2 * math.asin(k / 2)
