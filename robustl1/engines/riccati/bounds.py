@@ -211,12 +211,14 @@ def _discrete_cost(problem: RiccatiProblem, X: Array | None, Y: Array | None) ->
     n, (control, filtering) = len(A), problem.relaxed_sides
     U, V = _root(X, n), _root(Y, n)
     N = np.block([[U.T @ A @ V, U.T @ B1], [C1 @ V, D11]])
-    G = np.eye(len(N)) if X is None else _reached(U, B2, D12, *control)
-    H = np.eye(len(N.T)) if Y is None else _reached(V, C2.T, D21.T, *filtering)
+    G, weak_u = _reached(U, B2, D12, *control) if X is not None else (np.eye(len(N)), 1.0)
+    H, weak_y = _reached(V, C2.T, D21.T, *filtering) if Y is not None else (np.eye(len(N.T)), 1.0)
     left, right = N - G @ (G.T @ N), N - N @ H @ H.T
     trace = np.sum((U.T @ V) ** 2)
     mismatch = abs(np.sum(left[:, :n] ** 2) - trace) + abs(np.sum(right[:n] ** 2) - trace)
-    return [np.sum(left[:, n:] ** 2), np.sum((G.T @ right) ** 2), -mismatch]
+    # A weak direction takes a high gain, which amplifies the rounding errors of X or Y.
+    effort = np.sum((N.T @ G / weak_u) ** 2) + np.sum((N @ H / weak_y) ** 2)
+    return [np.sum(left[:, n:] ** 2), np.sum((G.T @ right) ** 2), -mismatch, -_ROUNDING * effort]
 
 
 def _root(X: Array | None, n: int) -> Array:
@@ -224,8 +226,10 @@ def _root(X: Array | None, n: int) -> Array:
     return vectors * np.sqrt(np.maximum(values, 0.0))
 
 
-def _reached(root: Array, B: Array, D: Array, relaxed: RelaxedSide, nw: int) -> Array:
-    """A basis of the range of ``[root' B; D]``, whose rank is that of the side's controls."""
+def _reached(root: Array, B: Array, D: Array, relaxed: RelaxedSide, nw: int) -> tuple[Array, Array | float]:
+    """Singular vectors and values of ``[root' B; D]``, as many as the side has controls."""
     sizes = np.hypot(np.linalg.norm(root) * np.linalg.norm(B, axis=0), np.linalg.norm(D, axis=0))
     G = np.vstack([root.T @ B, D]) / np.where(sizes > 0, sizes, 1.0)
-    return np.linalg.svd(G)[0][:, : relaxed.side.shape[1] - nw]
+    vectors, values, _ = np.linalg.svd(G, full_matrices=False)
+    rank = relaxed.side.shape[1] - nw
+    return vectors[:, :rank], np.maximum(values[:rank], _ROUNDING)
