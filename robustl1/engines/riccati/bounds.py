@@ -127,7 +127,10 @@ def _refuted(problem: RiccatiProblem, gamma: float) -> bool | None:
         if np.any(poles.real > 0) and signs[0] < -_NEGATIVE * signs[-1]:
             return True
         values.append(relaxation.basis @ X @ relaxation.basis.T)
-    return coupling(*values) > gamma if len(values) == 2 else None
+    if len(values) < 2:
+        return None
+    rounding = _NULL * np.linalg.norm(values[0]) * np.linalg.norm(values[1])
+    return bool(coupling(*values) > math.hypot(gamma, math.sqrt(rounding)))
 
 
 def _rounded_down(value: float, tol: float) -> Bound:
@@ -226,7 +229,9 @@ def _root(X: Array | None, n: int) -> Array:
     return vectors * np.sqrt(np.maximum(values, 0.0))
 
 
-def _reached(root: Array, B: Array, D: Array, relaxed: RelaxedSide, nw: int) -> tuple[Array, Array | float]:
+def _reached(
+    root: Array, B: Array, D: Array, relaxed: RelaxedSide, nw: int
+) -> tuple[Array, Array | float]:
     """Singular vectors and values of ``[root' B; D]``, as many as the side has controls."""
     sizes = np.hypot(np.linalg.norm(root) * np.linalg.norm(B, axis=0), np.linalg.norm(D, axis=0))
     G = np.vstack([root.T @ B, D]) / np.where(sizes > 0, sizes, 1.0)

@@ -120,6 +120,34 @@ def test_unreachable_gamma_reports_the_best_one(options, best):
         masses(**options).solve()
 
 
+def test_scalings_that_the_search_chose_prove_nothing():
+    blocks = [rl.PerformanceBlock(), rl.PerformanceBlock()]
+    P = random_plant(0, n=2, nz=3, nw=3)
+    with pytest.raises(rl.SolverError, match="best reachable scaled hard norm with the scalings"):
+        rl.HardSoftRandomized(P, 1, 1, blocks=blocks, gamma=1e-2).solve()
+    with pytest.raises(rl.InfeasibleError):  # one block leaves nothing to choose
+        rl.HardSoftRandomized(P, 1, 1, blocks=[2], gamma=1e-2).solve()
+
+
+def test_the_units_of_u_and_y_do_not_matter():
+    rows, cols = np.array([[1], [1], [1e-6]]), np.array([1, 1, 1e5])
+    other = ct.ss(LAG.A, LAG.B * cols, rows * LAG.C, rows * LAG.D * cols)
+    plain, scaled = (
+        rl.HardSoftRandomized(P, 1, 1, blocks=[rl.RealParameter()], cost="h2").solve(
+            order=0, seed=0, samples=20
+        )
+        for P in (LAG, other)
+    )
+    assert scaled.soft_cost == pytest.approx(plain.soft_cost, rel=1e-3)
+    assert scaled.soft_loop([0.5])(1j) == pytest.approx(plain.soft_loop([0.5])(1j), rel=1e-2)
+    assert scaled_norm(scaled, 1) <= scaled.gamma < 1
+
+
+def test_a_cost_of_zero_is_no_proved_optimum():
+    design = rl.HardSoftRandomized(LAG, blocks=[rl.RealParameter()], cost=lambda loop: 0.0)
+    assert design.solve(order=0, seed=0, samples=2).status == "feasible"
+
+
 def test_soft_loop_pickle_and_bundles(energy_design):
     result, delta = pickle.loads(pickle.dumps(energy_design)), [0.3, -1.0, 0.8]
     assert result.soft_loop(delta)(0.9j) == pytest.approx(
@@ -219,13 +247,13 @@ def test_dask_cluster_gives_the_same_result():
 
 
 @pytest.mark.parametrize("method", ["refine", "random"])
-def test_time_limit_returns_a_verified_design_without_a_guarantee(method):
+def test_time_limit_returns_a_verified_design_without_a_guarantee(method, ticking_clock):
     result = masses().solve(method=method, seed=0, time_limit=1e-3)
     assert (result.status, result.guarantee, result.samples) == ("time_limit", None, 16)
     assert result.gamma == pytest.approx(0.979616, abs=1e-6)
 
 
-def test_time_limit_before_any_scalings_serve():
+def test_time_limit_before_any_scalings_serve(ticking_clock):
     with pytest.raises(rl.SolverError, match="time_limit"):
         masses(scalings="auto").solve(time_limit=1e-3)
 

@@ -2,6 +2,7 @@ import pickle
 import warnings
 
 import control as ct
+import flint
 import numpy as np
 import pytest
 import scipy.linalg as sla
@@ -9,7 +10,8 @@ import scipy.stats
 from reference import long_impulse, random_plant
 
 import robustl1 as rl
-from robustl1.engines.riccati import hinf
+from robustl1.certificates.bound import ALL, Bound
+from robustl1.engines.riccati import bounds, h2, hinf
 from robustl1.runtime.budget import Budget
 from robustl1.systems import riccati_game as game
 
@@ -224,7 +226,7 @@ def test_unreachable_gamma_reports_the_best_one():
 
 
 @pytest.mark.parametrize("synthesis", [rl.hinfsyn, rl.h2syn])
-def test_time_limit_still_gives_a_verified_controller(synthesis):
+def test_time_limit_still_gives_a_verified_controller(synthesis, ticking_clock):
     P = plant_in(0, 0, ("11", "12"))
     result = synthesis(P, time_limit=1e-6)
     assert result.status == "time_limit"
@@ -412,6 +414,19 @@ def test_a_zero_optimum_ends_on_a_floor_that_is_stated_and_follows_tol():
     assert "counts as zero" in result.info.notes[-1]
 
 
+def exact_gain(P, K, frequency):
+    """The gain of a loop with one ``w``, ``u`` and ``y``, computed in 200 bits."""
+
+    def response(S):
+        A, B, C, D = (flint.acb_mat(M.tolist()) for M in (S.A, S.B, S.C, S.D))
+        return C * (flint.acb_mat((1j * frequency * np.eye(S.nstates)).tolist()) - A).solve(B) + D
+
+    with flint.ctx.workprec(200):
+        G, k, y = response(P), response(K)[0, 0], P.noutputs - 1
+        u = k * G[y, 0] / (1 - k * G[y, 1])
+        return np.linalg.norm([complex(G[i, 0] + G[i, 1] * u) for i in range(y)])
+
+
 def test_gamma_covers_a_flat_peak_of_an_ill_conditioned_loop():
     rng = np.random.default_rng(178)
     n, _ = rng.integers(1, 7), rng.integers(1, 4, 4)
@@ -419,5 +434,118 @@ def test_gamma_covers_a_flat_peak_of_an_ill_conditioned_loop():
     A, D[:3, 1] = np.triu(A) / np.sqrt(n), 0
     A[0, 0] = 0
     result = rl.hinfsyn(ct.ss(A, B, C, D), 1, 1)
-    gains = np.linalg.norm(result.closed_loop(1j * np.linspace(0.8, 1.1, 61)), axis=0)
-    assert gains.max() == pytest.approx(result.gamma, rel=1e-5)
+    peak = max(exact_gain(result.plant, result.controller, f) for f in np.geomspace(1e-3, 1e3, 400))
+    assert peak <= result.gamma <= peak * (1 + 1e-4)
+
+
+def test_a_level_that_is_only_not_reached_is_no_verdict(monkeypatch):
+    monkeypatch.setattr(bounds, "_refuted", lambda *_: None)
+    monkeypatch.setattr(bounds, "_frequency_bound", lambda *_: 0.0)
+    P = ct.ss(-1, [[1, 0, 1]], [[1], [0], [1]], [[0, 0, 0], [0, 0, 1], [0, 1, 0]])
+    for call in (rl.hinfsyn, rl.HinfParameterization):
+        with pytest.raises(rl.SolverError, match=r"No controller was found.*norm is 0\.73"):
+            call(P, 1, 1, gamma=0.7)
+
+
+def test_a_level_just_below_the_optimum_is_refuted():
+    P = ct.ss(-1, [[1, 0, 1]], [[1], [0], [1]], [[0, 0, 0], [0, 0, 1], [0, 1, 0]])
+    with pytest.raises(rl.InfeasibleError) as error:
+        rl.hinfsyn(P, 1, 1, (np.sqrt(3) - 1) * (1 - 3e-5))
+    assert error.value.proved
+
+
+def test_a_level_that_time_did_not_allow_gives_a_warning(ticking_clock):
+    P = plant_in(0, 0, ("11", "12"))
+    level = rl.hinfsyn(P, tol=1e-4).gamma
+    with pytest.warns(rl.RobustL1Warning, match="before it reached"):
+        result = rl.hinfsyn(P, gamma=level, time_limit=1e-6)
+    assert (result.status, result.gamma > level) == ("time_limit", True)
+
+
+def test_a_bound_that_a_design_refutes_is_reported(monkeypatch):
+    monkeypatch.setattr(h2, "h2_bound", lambda *_: Bound(1e3, ALL, "riccati"))
+    with pytest.warns(rl.RobustL1Warning, match="refuted"):
+        result = rl.h2syn(plant_in(0, 0, ("11",)))
+    assert (result.lower_bound, result.status) == (0, "stalled")
+
+
+@pytest.mark.parametrize("synthesis", [rl.hinfsyn, rl.h2syn])
+def test_a_large_channel_that_is_cancelled_does_not_hide_a_small_one(synthesis):
+    # u1 cancels w1 exactly. The second loop is regular, and alone it has a norm near 0.7.
+    small = ct.ss(-1, [[1, 0, 1]], [[1], [0], [1]], [[0, 0, 0], [0, 0, 1], [0, 1, 0]])
+    large = ct.ss(-1, [[1, 1]], [[1e12], [0]], [[0, 0], [1, 0]])
+    order = [0, 2, 3, 1, 4]
+    result = synthesis(ct.append(large, small)[order, order], 2, 2)
+    optimum = synthesis(small, 1, 1).gamma
+    assert result.info.floor < 1e-2 * optimum
+    assert result.status != "optimal" or result.gamma < 1.02 * optimum
+
+
+def test_h2_does_not_hide_the_feedthrough_of_the_open_loop():
+    # Without feedback the loop would be w + 0.001 w / (s + 1), whose dynamic part is the smaller.
+    result = rl.h2syn(ct.ss(-1, [[1e-3, 1]], [[1], [0]], [[1, 1], [1, 0]]), 1, 1)
+    assert result.controller.D.item() == pytest.approx(-1)
+    assert any("D11" in note for note in result.info.notes)
+
+
+def test_h2_sees_a_small_feedthrough_beside_a_large_one():
+    P = ct.ss(-1, [[1, 1]], [[1], [1], [1]], [[1, 1], [1e-14, 0], [1, 0]])
+    with pytest.raises(rl.InfeasibleError, match="D11"):
+        rl.h2syn(P, 1, 1)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_discrete_h2_bound_ignores_a_control_without_effect(seed):
+    # The last state is the controller's own scratch memory: u2 writes it and y2 reads it.
+    P = random_plant(seed, n=3)
+    memory = ct.ss(0, 1, 1, 0, P.dt)
+    rotation = np.linalg.qr(np.random.default_rng(seed).standard_normal((4, 4)))[0]
+    result = rl.h2syn(ct.similarity_transform(ct.append(P, memory), rotation), 2, 2)
+    assert result.lower_bound == pytest.approx(rl.h2syn(P, 1, 1).gamma, rel=1e-4)
+
+
+def test_h2_backs_off_where_the_optimal_loop_cannot_be_verified():
+    A = [[2, 1, 3, 1], [1, 0, -2, -2], [2, 1, 1, -2], [2, 2, 1, -1]]
+    P = ct.ss(A, np.eye(4)[[3, 2]].T, np.eye(4)[[3, 1]], 0).sample(0.005)
+    result = rl.h2syn(P, 1, 1)
+    K = result.controller
+    with flint.ctx.workprec(2000):
+        a, b, c, k, g, h, d = (
+            flint.arb_mat(M.tolist()) for M in (P.A, P.B[:, 1:], P.C[1:], K.A, K.B, K.C, K.D)
+        )
+        blocks = [[a + b * d * c, b * h], [g * c, k]]
+        power = flint.arb_mat(
+            np.block([[np.array(M.tolist()) for M in r] for r in blocks]).tolist()
+        )
+        for _ in range(50):
+            power = (power * power).mid()
+        assert all(abs(entry) < 1e-3 for entry in power.entries())
+
+
+def test_a_long_dead_time_leaves_the_first_samples_of_the_error():
+    # Feedback acts 201 samples late, by when the weighted error has died: 0.1 / sqrt(1 - 0.81).
+    delay = ct.ss(np.eye(200, k=-1), np.eye(200, 1), np.eye(200)[-1:], 0, 1)
+    P = rl.augw(ct.ss(0.5, 1, 1, 0, 1) * delay, ct.tf([0.1, 0], [1, -0.9], 1), 0.1)
+    result = rl.h2syn(P)
+    assert result.status == "optimal"
+    assert result.gamma == pytest.approx(0.1 / np.sqrt(0.19), rel=1e-6)
+
+
+def test_a_dead_time_meets_the_bound_of_nehari():
+    # No controller changes the first 46 samples of W S. Any others can be made, as u is free.
+    delay = ct.ss(np.eye(45, k=-1), np.eye(45, 1), np.eye(45)[-1:], 0, 1)
+    result = rl.mixsyn(ct.ss(0.5, 1, 1, 0, 1) * delay, ct.tf([0.1, 0], [1, -0.9], 1))
+    optimum = np.linalg.norm(sla.toeplitz(0.1 * 0.9 ** np.arange(46), np.zeros(46)), 2)
+    assert result.lower_bound <= optimum <= result.gamma
+    assert result.status == "optimal"
+
+
+def test_the_generator_is_in_the_users_units():
+    P = plant_in(0, 0)
+    units = np.array([1, 1, 1, 1e-5, 1e4])
+    P = ct.ss(P.A, P.B * units, units[:, None] * P.C, units[:, None] * P.D * units)
+    controllers = rl.HinfParameterization(P, 2, 2, gamma=2 * rl.hinfsyn(P, 2, 2).gamma)
+    Q = np.array([[0.3, -0.2], [0.1, 0.4]])
+    M = controllers.generator(1j)
+    K = M[:2, :2] + M[:2, 2:] @ Q @ np.linalg.solve(np.eye(2) - M[2:, 2:] @ Q, M[2:, :2])
+    np.testing.assert_allclose(controllers.controller(Q)(1j), K, rtol=1e-7)
