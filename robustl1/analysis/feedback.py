@@ -99,7 +99,8 @@ def _error(T: Enclosure) -> float:
 def _split_states(G: Realization) -> tuple[Realization, Realization]:
     """The states on some path from an input to an output, and the others."""
     acts = reachability(G.A)
-    inside = acts[:, G.B.any(axis=1)].any(axis=1) & acts[G.C.any(axis=0)].any(axis=0)
+    reached, seen = acts @ (G.B != 0), (G.C != 0) @ acts
+    inside = reached.sum(axis=1) * seen.sum(axis=0) > 0
 
     def part(kept: Array) -> Realization:
         return Realization(G.A[np.ix_(kept, kept)], G.B[kept], G.C[:, kept], G.D)

@@ -25,7 +25,7 @@ _MARKED = 100
 # A response has settled within this share of its output's largest swing.
 _SETTLED = 0.01
 # A tail below this share, as a nearly cancelled pole leaves, may stretch the axis by this factor.
-_FAINT, _FAINT_STRETCH = 0.05, 4
+_FAINT, _FAINT_STRETCH = 0.2, 8
 # After this many time constants a mode is gone, even one that is repeated a few times.
 _LIFETIME = 20
 # Each look at a response is this much shorter than the one before.
@@ -75,9 +75,10 @@ def step_plot(
     The channels that have ``weights`` in the objective come first. ``initial`` is another loop.
     """
     system, discrete = _accurate(loop), bool(loop.dt)
-    sizes = np.abs(_survey(system, discrete, "step")[1]).max(axis=2)
-    rows = outputs or _leading(weights.any(axis=1), sizes.max(axis=1), _MOST_PANELS)
-    cols = _leading(weights[rows].any(axis=0), sizes[rows].max(axis=0), _MOST_LINES)
+    whole = _survey(system, discrete, "step")[1]
+    sizes = np.abs(whole).max(axis=2)
+    rows = outputs or _leading(weights.sum(axis=1) > 0, sizes.max(axis=1), _MOST_PANELS)
+    cols = _leading(weights[rows].sum(axis=0) > 0, sizes[rows].max(axis=0), _MOST_LINES)
     systems = [s.select(rows, cols) for s in (system, initial) if s and s.is_stable(discrete)]
     durations = [_duration(s, discrete, "step") for s in systems]
     duration = min(max(durations), _STRETCH * durations[0])
@@ -94,17 +95,21 @@ def step_plot(
             name = plain(loop.input_labels[col] + f" to {output}" * shared)
             (line,) = panel.plot(time, responses[0][i, j], label=name, **style)
             for before in responses[1:]:
-                name = "initial controller" if i == 0 and col == cols[-1] else None
+                name = "initial controller" * (i == 0 and col == cols[-1])
                 faint = {"color": line.get_color(), "linewidth": 1, "alpha": 0.7}
                 panel.plot(time, before[i, j], "--", label=name, **faint)
         panel.set_ylabel("Response" if shared else axis_label(output))
     axes[-1, 0].set_xlabel(label)
-    remarks = [
-        f"{len(shown)} of {total} {what}"
-        for shown, total, what in ((rows, loop.noutputs, "outputs"), (cols, loop.ninputs, "inputs"))
-        if len(shown) < total
-    ] + ["the initial loop is unstable"] * (initial is not None and len(systems) == 1)
-    return finish(axes, "Closed-loop step response" + f"\n({', '.join(remarks)})" * bool(remarks))
+    left = np.abs(whole[rows][:, cols, -1] - responses[0][:, :, -1])
+    drifts = np.any(left > _SETTLED * sizes[rows].max(axis=1, keepdims=True))
+    remarks = {
+        f"{len(rows)} of {loop.noutputs} outputs": len(rows) < loop.noutputs,
+        f"{len(cols)} of {loop.ninputs} inputs": len(cols) < loop.ninputs,
+        "a slow drift goes on": drifts,
+        "the initial loop is unstable": initial is not None and len(systems) == 1,
+    }
+    remark = ", ".join(text for text, applies in remarks.items() if applies)
+    return finish(axes, "Closed-loop step response" + f"\n({remark})" * bool(remark))
 
 
 def worst_case_plot(

@@ -85,6 +85,14 @@ def test_time_axes_ignore_a_nearly_cancelled_pole(scale, tail, dt):
         assert 3 < plot.axes[-1, 0].lines[0].get_xdata()[-1] / scale < 30
 
 
+@pytest.mark.parametrize(("tail", "named"), [(0.1, True), (1e-3, False), (1, False)])
+def test_a_drift_beyond_the_time_axis_is_named(tail, named):
+    loop = ct.ss(1 / (s + 1) + tail / (1000 * s + 1))
+    panel = step_plot(loop, np.ones((1, 1))).axes[0, 0]
+    assert ("drift" in panel.get_title()) == named
+    assert named or panel.lines[0].get_ydata()[-1] == pytest.approx(1 + tail, rel=0.01)
+
+
 def test_a_time_axis_reaches_past_a_dead_time():
     loop = ct.ss(np.eye(150, k=-1), np.eye(150, 1), np.eye(1, 150, 149), 0, True)
     assert step_plot(loop, np.ones((1, 1))).axes[0, 0].lines[0].get_ydata()[-1] == 1
