@@ -30,3 +30,11 @@ def disguised(P, rng, errors, disturbances):
     sizes = 10 ** rng.uniform(-6, 6, P.nstates)
     T, back = sizes[:, None] * rotation, rotation.T / sizes
     return ct.ss(T @ P.A @ back, T @ P.B * cols, rows * P.C @ back, rows * P.D * cols, P.dt)
+
+
+def dead_time(samples, pole=0.9):
+    """``x+ = pole x + w + u`` with ``z = y = x``, where ``u`` acts so many samples late."""
+    n = samples + 1
+    A, B, C = np.eye(n, k=1), np.zeros((n, 2)), np.eye(1, n).repeat(2, axis=0)
+    A[0, 0], B[0, 0], B[-1, 1] = pole, 1, 1
+    return ct.ss(A, B, C, 0, 1)

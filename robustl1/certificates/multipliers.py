@@ -5,11 +5,11 @@ For the program ``min c'x`` subject to ``b - A x`` in a self-dual cone, and any 
     c'x >= -b'y + r'x,    r = c + A'y.
 
 A solver leaves ``r`` at its tolerance, which says nothing if a far larger ``x`` does better. So
-``y`` is moved within the cone until every entry of ``r`` is a rounding error of its own sum,
-``|r| <= eps (|c| + |A|'|y|)``. Then ``y`` is an exact dual for data that differ from ``A`` and
-``c`` by a relative ``eps``, entry by entry, whatever their units (Oettli and Prager, "Compatibility
-of approximate solution of linear equations with given error bounds for coefficients and right-hand
-sides"). The rest of ``r`` is charged to the bound, as in Jansson, Chaykin and Keil, "Rigorous error
+``y`` is moved within the cone until every entry of ``r`` is no more than the rounding error of its
+own sum. Then ``y`` is an exact dual for data that differ from ``A`` and ``c`` by rounding errors,
+as any computed data do (Oettli and Prager, "Compatibility of approximate solution of linear
+equations with given error bounds for coefficients and right-hand sides").
+The rest of ``r`` is charged to the bound, as in Jansson, Chaykin and Keil, "Rigorous error
 bounds for the optimal value in semidefinite programming".
 """
 
@@ -30,12 +30,15 @@ ROUNDING = 1e-13
 #: A bound on a design gives up this share, for the rounding of a law's own coefficients.
 LAW_ROUNDING = 1e-6
 # A residual beyond rounding is charged for points this many times the size of the solver's. Past
-# that, the rounding of a point is as large as the whole of the solver's.
-_REACH = 1e16
+# that, the rounding of the data alone would outweigh the bound.
+_REACH = 1 / ROUNDING
 # Each repair costs about one step of an interior-point method. Most duals need two or three.
-_REPAIRS = 12
-# A multiplier that one repair shrinks to this share was meant to be zero.
-_VANISHED = 1e-6
+_REPAIRS = 20
+# One repair leaves a multiplier at least this share, so that the next can still move it.
+_LEAST_SHARE = 1e-2
+# A repair cannot move a multiplier of 0, of which a vertex has many. If one is stuck, all of them
+# get this share of the largest, as an interior-point method would leave them.
+_SEED = 1e-10
 # Keeps the factorization of a repair stable where columns of A are dependent.
 _REGULARIZATION = 1e-12
 # Conjugate gradient steps, which make up for that.
@@ -98,24 +101,17 @@ class Cones:
             y[rows] -= unpack.T @ (vectors * np.minimum(values, 0.0) @ vectors.T).ravel()
         return y
 
-    def sizes(self, y: Array) -> Array:
-        """For each row, the size of the multiplier of its whole cone."""
-        sizes, (heads, tails, owners) = np.abs(y), self._balls
-        sizes[tails] = sizes[heads][owners]
-        for rows, _, _ in self.matrices:
-            sizes[rows] = sizes[rows].max()
-        return sizes
-
-    def directions(self, y: Array, free: Array) -> Any:
+    def directions(self, y: Array) -> Any:
         """``R`` such that ``R R'`` multiplies by ``y`` in the Jordan algebra of the cone.
 
-        A small step ``R v`` stays in the cone to first order. ``free`` stands in for ``y`` on the
-        equalities.
+        A small step ``R v`` stays in the cone to first order. The multipliers of equalities move as
+        freely as the largest.
         """
         heads, tails, owners = self._balls
         roots = np.sqrt(y[heads])
         inverse = 1 / np.where(roots > 0, roots, 1.0)
         diagonal = np.zeros(self.linear + sum(self.second_order))
+        free = np.full(self.zero, np.abs(y).max())
         diagonal[: self.linear] = np.sqrt(np.append(free, y[self.zero : self.linear]))
         diagonal[heads] = np.sqrt(np.maximum(y[heads] - (self._radii(y) * inverse) ** 2, 0.0))
         diagonal[tails] = roots[owners]
@@ -161,62 +157,66 @@ def dual_bound(program: ConicProgram, y: Array, x: Array) -> DualBound:
     A, cones = scipy.sparse.csr_array(program.A, copy=True), program.cones
     A.eliminate_zeros()
     y, magnitudes = cones.project(y), abs(A)
-    reach = _REACH * max(1.0, np.abs(x).max(initial=0.0))
+    reach, largest = _REACH * max(1.0, np.abs(x).max()), magnitudes.max(axis=0).toarray().ravel()
+    seeded, inequalities = False, slice(cones.zero, cones.linear)
     for repairs_left in range(_REPAIRS, -1, -1):
         residual = program.c + A.T @ y
         sums = np.abs(program.c) + magnitudes.T @ np.abs(y)
-        rounding = ROUNDING * (np.abs(program.b) @ np.abs(y) + sums @ np.abs(x))
-        charge = reach * np.maximum(np.abs(residual) - ROUNDING * sums, 0.0).sum()
+        allowed = ROUNDING * np.maximum(sums, largest * np.abs(y).max(initial=0.0))
+        rounding = ROUNDING * np.abs(program.b) @ np.abs(y) + allowed @ np.abs(x)
+        charge = reach * np.maximum(np.abs(residual) - allowed, 0.0).sum()
         if (value := float(-program.b @ y - rounding - charge)) > best.value:
             best = DualBound(value, y)
         if charge <= rounding or not repairs_left:
             break
-        R = cones.directions(y, _free_sizes(magnitudes[: cones.zero], sums))
-        moved = cones.project(y + R @ _least_step(R.T @ A, -residual))
-        y = np.where(cones.sizes(moved) > _VANISHED * cones.sizes(y), moved, 0.0)
+        R = cones.directions(y)
+        step, stuck = _least_step(R.T @ A, -residual, allowed)
+        y, least = cones.project(y + R @ step), _LEAST_SHARE * y[inequalities]
+        y[inequalities] = np.maximum(y[inequalities], least)
+        if stuck and not seeded:
+            y[inequalities] += _SEED * np.abs(y).max()
+        elif not step.any():
+            break
+        seeded |= stuck
     return best
 
 
-def _free_sizes(magnitudes: Any, sums: Array) -> Array:
-    """For each equality, the largest multiplier that would outweigh none of the ``sums``."""
-    shares = magnitudes.copy()
-    with np.errstate(divide="ignore", over="ignore"):
-        shares.data /= sums[shares.indices]
-    largest = shares.max(axis=1).toarray().ravel() if shares.shape[0] else np.zeros(0)
-    return 1 / np.where(largest > 0, largest, np.inf)
+def _least_step(B: Any, target: Array, allowed: Array) -> tuple[Array, bool]:
+    """The shortest ``v`` with ``B'v`` within ``allowed`` of ``target``, or one that comes close.
 
-
-def _least_step(B: Any, target: Array) -> Array:
-    """The shortest ``v`` with ``B'v = target``, or one that comes close."""
+    The flag says that it removes less than half of the excess.
+    """
     import qdldl
 
-    B = scipy.sparse.csr_array(B)
+    B, eye = scipy.sparse.csr_array(B), scipy.sparse.eye_array
     norms = np.sqrt(B.multiply(B).sum(axis=0))
     rows, cols = np.flatnonzero(np.diff(B.indptr)), np.flatnonzero(norms)
-    step = np.zeros(B.shape[0])
+    step, norms = np.zeros(B.shape[0]), norms[cols]
     if not len(cols):
-        return step
-    B, target = B[rows][:, cols] @ scipy.sparse.diags_array(1 / norms[cols]), target[cols]
-    target, eye = target / norms[cols], scipy.sparse.eye_array
+        return step, True
+    B = B[rows][:, cols] @ scipy.sparse.diags_array(1 / norms)
+    target, allowed = target[cols] / norms, allowed[cols] / norms
     # B'B would be dense wherever one row sums many unknowns.
     augmented = [[-eye(len(rows)), B], [None, _REGULARIZATION * eye(len(cols))]]
     try:
         factors = qdldl.Solver(scipy.sparse.block_array(augmented, format="csc"), upper=True)
     except (RuntimeError, ValueError):  # a pivot cancelled to zero
-        return step
-    v, direction, previous, least = np.zeros(len(rows)), np.zeros(len(cols)), 1.0, math.inf
-    left = target
+        return step, True
+
+    def excess(left: Array) -> float:
+        return float(np.maximum(np.abs(left) - allowed / 2, 0.0) @ norms)
+
+    v, direction, previous = np.zeros(len(rows)), np.zeros(len(cols)), 1.0
+    left, least = target, excess(target)
     for _ in range(_REFINEMENTS):
         guess = factors.solve(np.append(np.zeros(len(rows)), left))[len(rows) :]
         size = float(left @ guess)
         direction, previous = guess + size / previous * direction, size
         change = B @ direction
-        if not (size > 0 and change @ change > 0):
+        if not (least > 0 and size > 0 and change @ change > 0):
             break
         v = v + size / (change @ change) * change
         left = target - B.T @ v
-        if (error := np.linalg.norm(left)) < least:
-            least, step[rows] = float(error), v
-        if error <= ROUNDING * np.linalg.norm(target):
-            break
-    return step
+        if excess(left) < least:
+            least, step[rows] = excess(left), v
+    return step, not least <= excess(target) / 2

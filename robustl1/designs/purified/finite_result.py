@@ -92,4 +92,4 @@ class FiniteHorizonResult:
             f"  gamma        {self.gamma:.6g} (worst error in {len(self.law.h)} steps)\n"
             f"  lower bound  {self.lower_bound:.6g} for all affine laws (gap {self.gap:.2%})\n"
             f"  solved in    {self.info.seconds:.2f} s ({self.info.method})"
-        )
+        ) + "".join(f"\n  note         {note}" for note in self.info.notes)

@@ -22,6 +22,7 @@ from robustl1.engines.finite.instants import PeakInstants
 from robustl1.engines.finite.loops import YoulaLoops, term_scales
 from robustl1.engines.finite.program import ElasticProblem, ProgramOptimum, solve_finite
 from robustl1.engines.finite.varying import VaryingFirLoop
+from robustl1.errors import SolverError
 from robustl1.search import Candidate, Engine, Report, Standing, Steps, Verified
 from robustl1.specifications.algebra import Limit
 from robustl1.specifications.gains import InitialStateTerm
@@ -45,6 +46,8 @@ _LOOSENING = 30
 _WIDEST_MARGIN = 0.1
 # An objective below this share of its unit costs the solver digits.
 _OFF_SCALE = 0.02
+# A law on the way is verified only if it brings the best objective down to this share.
+_WORTH_VERIFYING = 0.9
 # The first horizon waits at most this many samples, after any dead time, for the factors to decay.
 _FIRST_DECAY = 200
 # A response that has this share left has nothing more that a solver could see.
@@ -128,7 +131,13 @@ class ExchangeMethod:
         feasible = True
         for _ in range(_PROGRAMS):
             yield Steps()
-            if (solved := self.solve_once()) is None:
+            try:
+                solved = self.solve_once()
+            except SolverError:
+                if self._loop is not None and self._coarsen(self._loop):
+                    continue
+                raise
+            if solved is None:
                 if self._loosen():
                     continue
                 feasible = self.holds()
@@ -211,7 +220,7 @@ class ExchangeMethod:
         for term, instants in self.instants.items():
             estimates[term] = instants.add_peaks(optimum.values[term])
         changed = self._rescale(optimum) or any(estimates[t] > ceilings[t] for t in self.terms)
-        if changed and not self._within_limits(estimates):
+        if changed and not self._worth_verifying(estimates):
             return True
         design = yield from self._verify(estimates, taps, loop.early_taps())
         if design is None:
@@ -228,6 +237,12 @@ class ExchangeMethod:
         if self.sizes.horizon is None and any(estimates[t] <= ceilings[t] for t in timed):
             changed |= self._lengthen(closed.system)
         return changed or self._widen_margins() or self._coarsen(loop)
+
+    def _worth_verifying(self, estimates: Values) -> bool:
+        """Whether a law that the next program will improve on is worth having meanwhile."""
+        if self.task.elastic or not self._within_limits(estimates):
+            return False
+        return self.task.value(estimates) < _WORTH_VERIFYING * self.standing.upper
 
     def _verify(self, estimates: Values, taps: Array, early: Array) -> Engine[Verified | None]:
         K, start = self.loops.law(taps, early)

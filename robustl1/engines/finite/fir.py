@@ -51,13 +51,19 @@ class ProgramShape:
         return self.q_bound is not None or self.tap_bounds is not None
 
 
+def convolution_entries(loops: YoulaLoops, horizon: int) -> float:
+    """The numbers that one sample of ``U``'s response needs, on average, without its states."""
+    return float(np.prod(loops.youla.U.shape)) * horizon / 2
+
+
 def program_entries(
     loops: YoulaLoops, terms: list[Term], sizes: ProgramShape, horizon: int
 ) -> float:
     """About how many numbers the data of a program hold."""
     unknowns = float(np.prod(loops.shape)) * sizes.taps
     channels = sum(len(term.rows) * len(term.cols) for term in terms)
-    varying = sizes.settling * (unknowns + loops.youla.U.order**2 + 10 * channels)
+    driving = min(loops.youla.U.order**2, convolution_entries(loops, horizon))
+    varying = sizes.settling * (unknowns + driving + 10 * channels)
     return horizon * (channels * (unknowns + 10) + varying) + unknowns**2
 
 
@@ -137,7 +143,10 @@ class FirLoop:
     def rounding(self, term: Term) -> float:
         """How far rounding may have moved a term at the last solution, where taps cancel."""
         reach = self._reach.get(term, np.zeros(len(self.basis)))
-        return float(_RESPONSE_ERROR * reach @ np.abs(self.taps()).ravel())
+        return float(_RESPONSE_ERROR * reach @ self._largest_taps().ravel())
+
+    def _largest_taps(self) -> Array:
+        return np.abs(self.taps())
 
     def begin(self) -> None:
         """Start a program with the bounds on the taps."""

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from robustl1.certificates.multipliers import ROUNDING
 from robustl1.engines.tubes.problem import TubeProblem
 from robustl1.engines.tubes.response import AffineGains, split_gains
 from robustl1.systems.plant import Plant
@@ -21,6 +22,15 @@ from robustl1.systems.realization import Array
 _SENSOR_NOISE = 1e-4
 # Innovations have a size of at most 1. A combination below this is only the noise above.
 _SILENT = 1e-9
+# Innovations that take gains above this to be made orthonormal are nearly dependent.
+_DEPENDENT = 1e3
+
+
+class Regressors(NamedTuple):
+    """At each step, rows over the cases that a control combines, and how innovations make them."""
+
+    rows: list[Array]
+    transforms: list[Array]
 
 
 class _Innovation(NamedTuple):
@@ -45,6 +55,33 @@ class Innovations:
         counts = 1 + np.cumsum([len(new.rows) for new in self._each])
         #: At each step, those so far as rows over the cases.
         self.known = [rows[:count] for count in counts]
+
+    def regressors(self) -> list[Regressors]:
+        """One or two ways to write the same laws, the more promising first.
+
+        Noise-free sensors make innovations dependent, or nearly so. An orthonormal basis then shows
+        a solver all that they tell. That may take gains which rounding spoils, and a solver that is
+        given the innovations themselves does not ask for those.
+        """
+        basis, transform = np.zeros((0, self.known[0].shape[1])), np.zeros((0, 0))
+        rows, transforms = [], []
+        for known, cases in zip(self.known, self._problem.box.begun[1:], strict=True):
+            old = transform.shape[1]
+            transform = np.pad(transform, ((0, 0), (0, len(known) - old)))
+            new, made = known[old:], np.eye(len(known))[old:]
+            for _ in range(2):  # the second pass removes the errors of the first
+                new, made = new - new @ basis.T @ basis, made - new @ basis.T @ transform
+            left, values, _ = np.linalg.svd(new, full_matrices=False)
+            mix = (left[:, values > _SILENT] / values[values > _SILENT]).T
+            basis, transform = np.vstack([basis, mix @ new]), np.vstack([transform, mix @ made])
+            whole = len(basis) == cases  # then any control can be made, and needs no equation
+            rows.append(np.eye(*basis.shape) if whole else basis)
+            transforms.append(basis[:, :cases].T @ transform if whole else transform)
+        ways, gain = [Regressors(rows, transforms)], np.abs(transform).max()
+        if gain > _DEPENDENT:
+            plain = Regressors(self.known, [np.eye(len(known)) for known in self.known])
+            ways.insert(0 if gain * ROUNDING > 1 else 1, plain)
+        return ways
 
     def law(self, gains: Sequence[Array], plan: Sequence[Array], *, purified: bool) -> AffineGains:
         """Run the filter on the purified or the plain outputs, and the gains on its innovations.

@@ -21,7 +21,7 @@ GROUPS = "state_limits", "control_limits", "error_limits"
 SLACK = 1e-7
 # An error this far below its own size without control counts as zero. A solver leaves as much.
 _NEGLIGIBLE = 1e-6
-# So many first values of an error without control give its size: later ones only pile up.
+# So many first values of a signal without feedback give its size: later ones only pile up.
 _FIRST_VALUES = 5
 # A response this far below what it would be without cancellation is a zero that rounding hides.
 _CANCELLED = 1e-13
@@ -76,6 +76,14 @@ class TubeProblem:
         counted = self.minimized.any(axis=1)
         return float(self.error_sizes[counted].max() or self.limit_sizes[2][counted].max())
 
+    @property
+    def error_units(self) -> Array:
+        """A size of each error that matters to its limits or to the objective, as a column."""
+        counted = self.minimized.any(axis=1, keepdims=True)
+        limited = np.reshape(np.isfinite(self.limits[2]).any(axis=(0, 2)), (-1, 1))
+        units = np.minimum(np.where(limited, self.limit_sizes[2], np.inf), self.scale)
+        return np.where(counted, units, self.limit_sizes[2])
+
     def in_user_units(self, ranges: Sequence[Array]) -> list[Array]:
         """Ranges or limits of the three groups, as the user counts them."""
         units = self.steps[0].units
@@ -111,19 +119,18 @@ def _natural_units(
     """
     first, count = steps[0], len(steps)
     n, nz, nw, ncon = first.system.order, first.nz, first.nw, first.ncon
-    history = _open_loop(steps, box.x, box.w, slice(nw))
-    idle = np.array([np.median(h[h > 0][:_FIRST_VALUES]) if h.any() else 0.0 for h in history])
+    idle = _open_loop(steps, box.x, box.w, slice(nw))
     pulses = np.eye(ncon * count).reshape(ncon, count, -1)
     effects = np.column_stack(
         [
-            _open_loop(steps, np.zeros((n, count)), pulses[:, :, own], slice(nw, None)).max(axis=1)
+            _open_loop(steps, np.zeros((n, count)), pulses[:, :, own], slice(nw, None))
             for own in np.arange(ncon * count).reshape(ncon, count)
         ]
     )
     # A signal that the box leaves at rest is as large as its limits ask.
     sizes = np.where(idle > 0, idle, np.concatenate([largest[0], largest[2], 0 * idle[n + nz :]]))
-    strengths = (effects[sizes > 0] / sizes[sizes > 0, None]).max(axis=0, initial=0.0)
-    useful = 1 / np.where(strengths > 0, strengths, np.inf)
+    ratios = effects[: n + nz] / np.where(sizes > 0, sizes, np.inf)[: n + nz, None]
+    useful = np.array([1 / np.median(r[r > 0]) if r.any() else 0.0 for r in ratios.T])
     capped = np.where(largest[1] > 0, np.minimum(useful, largest[1]), useful)
     controls = _first_positive(capped, largest[1])
     reached = np.maximum(sizes, effects @ controls)
@@ -133,7 +140,7 @@ def _natural_units(
 
 
 def _open_loop(steps: Sequence[Plant], x: Array, inputs: Array, cols: slice) -> Array:
-    """The absolute sum over some cases of each state and output at each step, in the user's units.
+    """The typical absolute sum over some cases of each state and output, in the user's units.
 
     Growth is divided out of an unstable plant, since a law will stop it.
     """
@@ -148,7 +155,8 @@ def _open_loop(steps: Sequence[Plant], x: Array, inputs: Array, cols: slice) -> 
         if t == 0:
             sums[0][: len(x)] += np.abs(x).sum(axis=1)
         x = signals[: len(x)]
-    return np.transpose(sums)
+    first = [h[h > 0][:_FIRST_VALUES] for h in np.transpose(sums)]
+    return np.array([np.median(values) if len(values) else 0.0 for values in first])
 
 
 def _first_positive(*choices: Array) -> Array:

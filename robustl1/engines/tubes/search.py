@@ -7,23 +7,27 @@ of robust optimization: comprehensive robust counterparts of uncertain problems"
 
 import contextlib
 import math
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from robustl1.certificates.bound import Bound
-from robustl1.certificates.multipliers import LAW_ROUNDING
-from robustl1.engines.tubes.innovations import Innovations
+from robustl1.certificates.multipliers import LAW_ROUNDING, ROUNDING
+from robustl1.engines.tubes.innovations import Innovations, Regressors
 from robustl1.engines.tubes.problem import GROUPS, SLACK, TubeProblem
 from robustl1.engines.tubes.response import AffineGains
 from robustl1.engines.tubes.signals import AffineSignals
 from robustl1.errors import SolverError
-from robustl1.search import Candidate, Conflict, Engine, Report, Standing, Status, Steps
+from robustl1.search import Candidate, Conflict, Engine, Note, Report, Standing, Status, Steps
 from robustl1.solvers.conic import ConicSolver
 from robustl1.systems.realization import Array
 
 # The most programs: the first, and those with a better unit or wider margins.
 _PROGRAMS = 6
+# While rounding spoils the laws, directions of the controls this ineffective are left out.
+_CUTOFFS = 1e-8, 1e-4
 # An optimum this many times larger or smaller than its unit costs the solver digits.
 _OFF_SCALE = 100.0
 # A law that exceeds a limit by more than this share needs more than a margin.
@@ -62,8 +66,8 @@ class _Tubes:
             nominal, radii = value(spread.nominal), spread.fixed / level
             if len(spread.cases.offset):
                 # The errors keep the user's units, which the solver must not see.
-                sizes = problem.limit_sizes[group][rows, 0] if group == 2 else np.ones(len(rows))
-                each = spread.owners.T @ np.minimum(sizes, problem.scale if group == 2 else 1.0)
+                units = problem.error_units[rows, 0] if group == 2 else np.ones(len(rows))
+                each = spread.owners.T @ units
                 entries = cp.abs(cp.multiply(1 / each, value(spread.cases)))
                 radii = radii + spread.owners.multiply(each).tocsr() @ entries
             for sign, bounds in zip((-1, 1), problem.limits[group][:, rows, steps], strict=True):
@@ -72,21 +76,62 @@ class _Tubes:
                     excess = cp.multiply(level / problem.limit_sizes[group][rows[k], 0], excess)
                     self.sides.append(_Side(group, excess, rows[k], steps[k]))
         k = np.flatnonzero(problem.minimized[rows, steps])  # of the errors, which come last
-        self.objective = cp.max((cp.abs(nominal[k]) + radii[k]) / problem.scale)
+        self.objective = cp.max(cp.abs(nominal[k] / problem.scale) + radii[k] / problem.scale)
 
 
 def best_affine_law(
     problem: TubeProblem, solver: str | None, standing: Standing
 ) -> Engine[Status | None]:
     """The engine of `FiniteHorizonDesign`. Its candidates are `AffineGains`."""
-    import cvxpy as cp
-
     count, first = len(problem.steps), problem.steps[0]
     yield Report(method="linear program", solver=solver or "clarabel", horizon=count)
     shape = count, count, first.ncon, first.nmeas
     yield Candidate(AffineGains(np.zeros(shape[1:3]), np.zeros(shape), purified=True))
-    innovations = Innovations(problem)
-    signals, level, margin = AffineSignals(problem, innovations.known), 1.0, 0.0
+    innovations, failure, solved = Innovations(problem), None, False
+    for signals, regressors in _formulations(problem, innovations):
+        refuted = False
+        try:
+            offer = partial(_offer, innovations, regressors)
+            refuted = yield from _solve(problem, signals, offer, solver, standing)
+            solved = True
+        except SolverError as error:
+            failure = failure or error
+        if standing.closed or refuted:
+            break
+    if failure is not None and not solved:
+        raise failure
+    if standing.best is not None and not standing.closed:
+        yield Note(
+            "Laws with far larger controls or gains may do better, which double precision cannot "
+            "settle. Give control_limits, or add sensor noise to w."
+        )
+    return "feasible"
+
+
+def _formulations(
+    problem: TubeProblem, innovations: Innovations
+) -> Iterator[tuple[AffineSignals, Regressors]]:
+    """Programs for all affine laws and then, in case rounding spoils their laws, for tamer ones."""
+    for regressors in innovations.regressors():
+        signals = AffineSignals(problem, regressors.rows, ROUNDING)
+        yield signals, regressors
+    for cutoff in _CUTOFFS:
+        if signals.weakest < cutoff:
+            signals = AffineSignals(problem, regressors.rows, cutoff)
+            yield signals, regressors
+
+
+def _solve(
+    problem: TubeProblem,
+    signals: AffineSignals,
+    offer: Callable[[AffineSignals, Array], Engine[float]],
+    solver: str | None,
+    standing: Standing,
+) -> Engine[bool]:
+    """Solve one program, and again for a better unit or margins. True if the limits conflict."""
+    import cvxpy as cp
+
+    level, margin = 1.0, 0.0
     for _ in range(_PROGRAMS):
         yield Steps()
         tubes, unit = _Tubes(problem, signals, level), level * problem.scale
@@ -100,17 +145,20 @@ def best_affine_law(
         except SolverError as error:  # it can fail where it should say "infeasible"
             solved, failure = False, error
         if not solved:
-            if standing.best is None and limits:
-                yield from _explain(problem, tubes, solver, standing)
-            elif failure is not None and standing.steps == 1:
+            unmet = standing.best is None and limits and signals.complete
+            if conflict := unmet and _conflict(problem, tubes, solver, standing):
+                yield conflict
+                return conflict.usage.value > 1
+            if failure is not None and not margin and level == 1:
                 raise failure
             break
         value = unit * float(program.value)
         yield Report(solver=conic.name, **({} if margin else {"program_value": value}))
-        excess = yield from _offer(innovations, signals, level * np.asarray(tubes.unknowns.value))
-        bound = conic.lower_bound()
-        bound -= sum(c.dual_value @ (m + SLACK) for c, m in zip(limits, margins, strict=True))
-        yield Bound(unit * float(bound) * (1 - LAW_ROUNDING), standing.scope, "multipliers")
+        excess = yield from offer(signals, level * np.asarray(tubes.unknowns.value))
+        if signals.complete:
+            bound = conic.lower_bound()
+            bound -= sum(c.dual_value @ (m + SLACK) for c, m in zip(limits, margins, strict=True))
+            yield Bound(unit * float(bound) * (1 - LAW_ROUNDING), standing.scope, "multipliers")
         size = max(value, standing.floor)
         if size > 0 and not standing.closed and not 1 / _OFF_SCALE < size / unit < _OFF_SCALE:
             level = size / problem.scale
@@ -118,33 +166,37 @@ def best_affine_law(
             margin = 3 * (margin + excess)
         else:
             break
-    return "feasible"
+    return False
 
 
-def _offer(innovations: Innovations, signals: AffineSignals, unknowns: Array) -> Engine[float]:
+def _offer(
+    innovations: Innovations, regressors: Regressors, signals: AffineSignals, unknowns: Array
+) -> Engine[float]:
     """Offer a solution's law in both forms, and return the lesser excess over the limits."""
-    gains, excess = signals.gains(unknowns), math.inf
-    controls = [G @ known for G, known in zip(gains, innovations.known, strict=True)]
+    own, excess = signals.gains(unknowns), math.inf
+    controls = [G @ rows for G, rows in zip(own, regressors.rows, strict=True)]
+    gains = [G @ transform for G, transform in zip(own, regressors.transforms, strict=True)]
+    plan = signals.plan(unknowns, controls)
     for purified in (True, False):
         law = None
         with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
-            law = innovations.law(gains, signals.plan(unknowns, controls), purified=purified)
+            law = innovations.law(gains, plan, purified=purified)
         if law is not None and (verified := (yield Candidate(law))):
             excess = min(excess, verified.measurement.excess)
     return excess
 
 
-def _explain(
+def _conflict(
     problem: TubeProblem, tubes: _Tubes, solver: str | None, standing: Standing
-) -> Engine[None]:
-    """Yield the conflict: the least common stretch of all limits, and those that it presses."""
+) -> Conflict | None:
+    """The least common stretch of all limits and those that it presses, if they need one."""
     import cvxpy as cp
 
     stretch = cp.Variable()
     limits = [side.excess <= stretch for side in tubes.sides]
     conic = ConicSolver(cp.Problem(cp.Minimize(stretch), [*tubes.equations, *limits]))
     if not conic.solve(solver, standing.budget, standing.tol):
-        return
+        return None
     first = problem.steps[0]
     names = first.states, first.inputs[first.nw :], first.z_names
     pressed: dict[tuple[int, int], set[int]] = {}
@@ -153,7 +205,7 @@ def _explain(
             pressed.setdefault((side.group, int(side.rows[k])), set()).add(int(side.steps[k]))
     needed = float(np.asarray(stretch.value)) * (1 + _ROOM) + SLACK
     if needed <= 0:
-        return
+        return None
     sizes = problem.in_user_units(problem.limit_sizes)
     listed = [
         f"{GROUPS[group]} on {names[group][row]} ({_describe(steps)}) by "
@@ -165,7 +217,7 @@ def _explain(
         f"{'; '.join(listed)}. It is enough to move every limit by {100 * needed:.4g}% of its "
         "signal's largest one."
     )
-    yield Conflict(
+    return Conflict(
         Bound(1 + conic.lower_bound() - SLACK, standing.scope, "multipliers"),
         f"No affine law keeps {advice}",
         f"It is not proved impossible, but no affine law was found that keeps {advice}",

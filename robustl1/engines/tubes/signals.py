@@ -12,10 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
+from robustl1.certificates.multipliers import ROUNDING
 from robustl1.engines.tubes.problem import TubeProblem
 from robustl1.runtime import options
 from robustl1.systems.realization import Array
+from robustl1.systems.toeplitz import whitening
 
+# Up to this condition number, controls keep their own directions, and the program stays sparse.
+_NEARLY_PARALLEL = 100.0
 _sparse = scipy.sparse.csr_array
 
 
@@ -49,10 +53,14 @@ class AffineSignals:
     """The equations of a plant under every affine law, and the ranges of its watched signals.
 
     A state gets unknowns only where it mixes several others and can still reach a watched signal.
-    So a dead time adds none.
+    So a dead time adds none. A direction of the controls whose effect is below ``cutoff`` of the
+    others' is left out.
     """
 
-    def __init__(self, problem: TubeProblem, regressors: Sequence[Array]) -> None:
+    def __init__(self, problem: TubeProblem, regressors: Sequence[Array], cutoff: float) -> None:
+        self._cutoff = cutoff
+        #: Whether no affine law is left out, and the least relative effect of a direction.
+        self.complete, self.weakest = cutoff <= ROUNDING, 1.0
         self._problem, steps, box = problem, problem.steps, problem.box
         #: For each of the three groups, the signals that are limited or minimized at each step.
         self.watched: list[Any] = [np.isfinite(limits).any(axis=0) for limits in problem.limits]
@@ -83,16 +91,33 @@ class AffineSignals:
         self.spreads = [self._spread(rows) for rows in seen]
 
     def _needed(self) -> tuple[list[Array], list[Array]]:
-        """The states and the controls at each step that a watched signal depends on."""
+        """At each step, the states that a watched signal depends on, and a basis of the controls.
+
+        The effects of that basis are orthonormal, however nearly parallel the controls act.
+        """
+        problem = self._problem
         states: list[Array] = [self.watched[0][:, -1]]
         controls: list[Array] = []
-        for t, step in reversed(list(enumerate(self._problem.steps))):
+        for t, step in reversed(list(enumerate(problem.steps))):
             A, _, B2, C1, _, _, D12, _, _ = step.matrices
-            later, errors, (low, high) = states[0], self.watched[2][:, t], self._problem.limits[1]
-            moved = (low[:, t] > 0) | (high[:, t] < 0)
-            controls.insert(0, B2[later].any(axis=0) | D12[errors].any(axis=0) | moved)
+            later, errors, (low, high) = states[0], self.watched[2][:, t], problem.limits[1]
+            effects = np.vstack([B2[later], (D12 / problem.error_units)[errors]])
+            useful = effects.any(axis=0) | (low[:, t] > 0) | (high[:, t] < 0)
+            limited = np.diag(useful / problem.limit_sizes[1][:, 0])[self.watched[1][:, t]]
+            controls.insert(0, self._directions(np.vstack([effects, limited]), useful))
             states.insert(0, A[later].any(axis=0) | C1[errors].any(axis=0) | self.watched[0][:, t])
         return states, controls
+
+    def _directions(self, effects: Array, useful: Array) -> Array:
+        """A basis of the useful controls: themselves, unless their effects are nearly dependent."""
+        each, effects = np.eye(len(useful))[:, useful], effects[:, useful]
+        if not useful.any():
+            return each
+        sizes, W = np.linalg.norm(effects, axis=0), whitening(effects, self._cutoff)
+        condition = float(np.linalg.cond(sizes[:, None] * W))
+        self.weakest = min(self.weakest, 1 / condition)
+        plain = W.shape[1] == len(W) and condition < _NEARLY_PARALLEL
+        return each if plain else each @ W * sizes.max()
 
     def _new_rows(self, places: Array, count: int, widths: Array) -> Any:
         """The weights that put new rows of unknowns at some places among ``count`` signals."""
@@ -101,20 +126,20 @@ class AffineSignals:
         self._rows, self.size = self._rows + len(new), self.size + int(widths.sum())
         return _sparse((np.ones(len(new)), (places, new)), shape=(count, len(self._starts)))
 
-    def _control(self, needed: Array, regressors: Array) -> _Rows:
-        """Rows for the needed controls. The others stay at zero."""
-        chosen, cases = np.flatnonzero(needed), regressors.shape[1]
+    def _control(self, directions: Array, regressors: Array) -> _Rows:
+        """The controls, with a row of unknowns for each of some directions among them."""
+        size, cases = directions.shape[1], regressors.shape[1]
         width = int(np.flatnonzero(regressors.any(axis=0))[-1]) + 1
-        self._count(len(chosen) * int(np.count_nonzero(regressors)))
-        gains, self.size = self.size, self.size + len(chosen) * len(regressors)
-        weights = self._new_rows(chosen, len(needed), np.full(len(chosen), width))
-        self._gains.append((chosen, gains, len(regressors)))
-        if len(chosen):
-            eye, count = scipy.sparse.eye_array, len(chosen) * width
-            law = scipy.sparse.kron(eye(len(chosen)), _sparse(regressors[:, :width].T))
+        self._count(size * int(np.count_nonzero(regressors)))
+        gains, self.size = self.size, self.size + size * len(regressors)
+        weights = _sparse(directions) @ self._new_rows(np.arange(size), size, np.full(size, width))
+        self._gains.append((directions, gains, len(regressors)))
+        if size:
+            eye, count = scipy.sparse.eye_array, size * width
+            law = scipy.sparse.kron(eye(size), _sparse(regressors[:, :width].T))
             blocks = [_sparse((count, gains)), law, -eye(count)]
             self._equations.append(AffineMap(scipy.sparse.hstack(blocks), np.zeros(count)))
-        return _Rows(weights, np.zeros((len(needed), cases)))
+        return _Rows(weights, np.zeros((len(directions), cases)))
 
     def _name(self, x: _Rows) -> _Rows:
         """Give new unknowns to each state that mixes several rows."""
@@ -173,11 +198,10 @@ class AffineSignals:
 
     def gains(self, unknowns: Array) -> list[Array]:
         """At each step, the matrix from the regressors to the controls."""
-        found = []
-        for chosen, start, count in self._gains:
-            found.append(np.zeros((self._problem.steps[0].ncon, count)))
-            found[-1][chosen] = unknowns[start : start + len(chosen) * count].reshape(-1, count)
-        return found
+        return [
+            directions @ unknowns[start : start + directions.shape[1] * count].reshape(-1, count)
+            for directions, start, count in self._gains
+        ]
 
     def plan(self, unknowns: Array, controls: Sequence[Array]) -> list[Array]:
         """The states (states, cases) at each step: the solver's own, wherever it has them."""

@@ -271,8 +271,9 @@ def test_smallest_budget_of_a_binomial_sum():
     proved = design.smallest_budget(0.01, guaranteed=True)
     assert 10.2 < proved.budget[0, 0] < 12 and proved.failure_probability().bound[0, 0] <= 0.01
     assert design.smallest_budget(0.9, seed=0).budget[0, 0] <= 0.01
-    with pytest.raises(rl.InfeasibleError, match="out of reach"):
+    with pytest.raises(rl.InfeasibleError, match="out of reach") as caught:
         design.smallest_budget(1e-3, distribution=scipy.stats.norm(0, 5), samples=300, seed=0)
+    assert not caught.value.proved
 
 
 def test_smallest_guaranteed_budget_of_the_ellipsoid():
