@@ -2,8 +2,9 @@
 
 In the model's coordinates the exact system is ``(T + E, B + F, C + G, D + H)``. The errors hold the
 radii of the given entries and the residual of the Schur form. By Schur's test ``E = P X Q`` with
-``|X|_2 <= 1``, where ``P^2`` and ``Q^2`` are the row and column sums of ``|E|``. By the small-gain
-theorem (Desoer and Vidyasagar, "Feedback Systems: Input-Output Properties") the system is stable if
+``|X|_2 <= 1``, where ``P^2`` and ``Q^2`` are weighted row and column sums of ``|E|``. The system is
+stable, by the small-gain theorem (Desoer and Vidyasagar, "Feedback Systems: Input-Output
+Properties"), if
 
     v = sum |Q T^k P| < 1,
 
@@ -197,9 +198,11 @@ def enclose(form: SchurForm, errors: Realization, discrete: bool) -> Enclosure |
         return _enclose_finite(form, errors)
     doubling = list(spans(model.A, discrete))
     unit = math.sqrt(model.order) * EPS
-    rows, cols = _squaring_errors(doubling)
-    left = np.sqrt(errors.A.sum(axis=1) + unit * rows)
-    right = np.sqrt(errors.A.sum(axis=0) + unit * cols)
+    # A slow state amplifies its errors most, so those that it shares count toward the faster one.
+    weights = 1 / np.sqrt(1 - np.abs(poles) if discrete else -poles.real)
+    rows, cols = _squaring_errors(doubling, weights)
+    left = np.sqrt((errors.A @ weights + unit * rows) / weights)
+    right = np.sqrt((weights @ errors.A + unit * cols) / weights)
     last = doubling[-1].step
     rest = max(np.linalg.norm(last * w / w[:, None]) for w in (left, 1 / right))
     (y, y2), (v, v2) = _sums(doubling, model.C, left, right, transposed=False)
@@ -213,15 +216,15 @@ def enclose(form: SchurForm, errors: Realization, discrete: bool) -> Enclosure |
     return enclosure if np.isfinite(enclosure.error).all() else None
 
 
-def _squaring_errors(doubling: list[Span]) -> tuple[Array, Array]:
-    """Row and column sums of what the squarings round, per unit of time and of roundoff."""
-    discrete = doubling[0].increment is None
+def _squaring_errors(doubling: list[Span], weights: Array) -> tuple[Array, Array]:
+    """Weighted row and column sums of what the squarings round, per unit of time and roundoff."""
     # A sample rounds the state itself, and a doubled increment has a linear term.
-    rows = cols = np.full(len(doubling[0].step), float(discrete))
+    rows = cols = weights * (doubling[0].increment is None)
+    linear = 2 * (weights - rows)
     for span in doubling:
         M = np.abs(span.step if span.increment is None else span.increment)
-        rows = rows + M @ ((M.sum(axis=1) + 2 * (not discrete)) / (2 * span.width))
-        cols = cols + ((M.sum(axis=0) + 2 * (not discrete)) / (2 * span.width)) @ M
+        rows = rows + M @ ((M @ weights + linear) / (2 * span.width))
+        cols = cols + ((weights @ M + linear) / (2 * span.width)) @ M
     return rows, cols
 
 

@@ -47,7 +47,7 @@ def balls(M: Array) -> Balls:
 def solve(S: Balls, R: Balls) -> Balls:
     """``S^-1 R``. Raises `numpy.linalg.LinAlgError` unless ``S`` is proved invertible."""
     try:
-        return S.solve(R) if S.nrows() and R.ncols() else R
+        return S.solve(R, algorithm="precond") if S.nrows() and R.ncols() else R
     except ZeroDivisionError:
         raise np.linalg.LinAlgError("The matrix may be singular.") from None
 

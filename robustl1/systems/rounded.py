@@ -31,7 +31,7 @@ Recipe = Callable[[], BallSystem]
 #: Selects, scales or transposes a system, an enclosure or balls alike.
 View = Callable[[Any], Any]
 
-#: Bits of ball arithmetic: 53 for the result, and the rest for a condition number of 1e50.
+#: Bits of ball arithmetic: 53 for the result, and the rest to survive a condition number of 1e25.
 BITS = 224
 # A pass gains up to 7 digits, and no loop that was designed in double precision lacks 40.
 _MOST_PASSES = 6
@@ -77,9 +77,12 @@ class _Proof:
 
     def _refine(self, form: SchurForm) -> None:
         self._changes.append(_normalizing(form, self._discrete))
-        with precision(BITS):
-            change = functools.reduce(operator.mul, map(balls, reversed(self._changes)))
-            system, radii = self._recipe().transformed(change).rounded()
+        for bits in (BITS, 2 * BITS, 4 * BITS, 8 * BITS):
+            with precision(bits):
+                change = functools.reduce(operator.mul, map(balls, reversed(self._changes)))
+                system, radii = self._recipe().transformed(change).rounded()
+            if radii.A.max() <= EPS * np.abs(system.A).max():
+                break
         self._enclose(system, radii, balance=False)
 
     def _enclose(self, system: Realization, radii: Realization, balance: bool) -> None:
