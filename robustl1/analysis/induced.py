@@ -20,6 +20,8 @@ from robustl1.systems.rounded import BITS, Rounded, enclosures
 #: The norm on the input and the norm on the output.
 Norms = tuple[float, float]
 PEAKS: Norms = (math.inf, math.inf)
+# The share by which the bound over infinite time may exceed the largest gain that was seen.
+_TOL = 1e-8
 
 
 def dual_exponent(p: float) -> float:
@@ -127,8 +129,9 @@ def gain_profile(
         profile, gain = _model_profile(enclosure, first.outputs, norms)
         distance = _channel_errors(enclosure, state.shape[1], norms)
         distance[:, : state.shape[1]] += first.radii.sum(axis=2)
-        bound = gain + (error := matrix_gain(distance, norms))
-        if enclosure.suffices(error, gain, 0.0):
+        bound = gain + matrix_gain(distance, norms)
+        # A model's errors also end its response early, which the tail then has to cover.
+        if enclosure.suffices(bound - profile.max(), gain, _TOL):
             break
     return profile, bound
 
@@ -145,7 +148,7 @@ def _channel_errors(enclosure: Enclosure, cases: int, norms: Norms) -> Array:
 
 def _model_profile(enclosure: Enclosure, early: Array, norms: Norms) -> tuple[Array, float]:
     _, cases, steps = early.shape
-    response, omitted = model_response(enclosure, 1e-9, decay_entries(enclosure.model))
+    response, omitted = model_response(enclosure, _TOL / 10, decay_entries(enclosure.model))
     now = np.concatenate([early, response[:, :cases]], axis=2)
     past = np.pad(response[:, cases:], ((0, 0), (0, 0), (steps, 0)))
     profile = induced_norms(now, past, norms)

@@ -1,14 +1,15 @@
 """A system in double precision that remembers the exact system that it stands for.
 
 Its stability is proved, and its gains are bounded, through an `Enclosure`. Where double precision
-gives none, or too loose a one, the exact system is formed in ball arithmetic, moved to better
-coordinates there, and rounded again. Those are the output-normal coordinates of Moore, "Principal
-Component Analysis in Linear Systems", in which ``A' A + C' C = I``: no state grows, and no output
-is a small difference of large terms.
+gives none, or too loose a one, the states are first scaled by their Gramians. Then the exact system
+is formed in ball arithmetic, moved to better coordinates there, and rounded again. Those are the
+output-normal coordinates of Moore, "Principal Component Analysis in Linear Systems", in which
+``A' A + C' C = I``: no state grows, and no output is a small difference of large terms.
 """
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
 import operator
@@ -23,7 +24,7 @@ from robustl1.runtime.budget import overdue
 from robustl1.systems.enclosure import CHEAP_ORDER, Enclosure, enclose, is_hopeless, schur_errors
 from robustl1.systems.fractional import LinearFraction
 from robustl1.systems.multiprecision import EPS, BallSystem, balls, precision
-from robustl1.systems.powers import observability_root, spans
+from robustl1.systems.powers import Span, observability_root, spans
 from robustl1.systems.realization import Array, Realization, SchurForm, schur_form
 
 #: Forms a system in ball arithmetic, at the current precision.
@@ -53,27 +54,36 @@ class _Proof:
         self._recipe, self._discrete = recipe, discrete
         self._changes: list[Array] = []
         self._passes = int(np.clip(_MOST_WORK / max(1, system.order) ** 3, 1, _MOST_PASSES))
+        #: The form from which to go on, if that can help.
         self._form: SchurForm | None = None
-        self._attempt(lambda: self._enclose(system, radii, balance=True))
+        self._unscaled: tuple[Realization, Realization] | None = system, radii
+        if system.is_finite() and radii.is_finite():
+            self._attempt(lambda: self._enclose(system, radii, system.schur))
         while self.best is None and self.improve():
             pass
 
     def improve(self) -> bool:
-        """Make one pass in ball arithmetic, unless none can help or the time is up."""
-        if self._form is None or len(self._changes) >= self._passes:
+        """Take one more step, unless none can help or the time is up."""
+        form = self._form
+        if form is None or len(self._changes) >= self._passes:
             return False
-        if self._form.system.order > CHEAP_ORDER and overdue():
+        if form.system.order > CHEAP_ORDER and overdue():
             return False
-        self._attempt(functools.partial(self._refine, self._form))
+        self._form = None
+        if self._unscaled is None:
+            self._attempt(lambda: self._refine(form))
+        else:
+            (system, radii), self._unscaled = self._unscaled, None
+            self._attempt(
+                lambda: self._enclose(system, radii, _rescaled(system, form, self._discrete))
+            )
+            self._form = self._form or form
         return True
 
-    def _attempt(self, step: Callable[[], None]) -> None:
-        self._form = None
-        with np.errstate(all="ignore"):
-            try:
-                step()
-            except np.linalg.LinAlgError:
-                self._form = None
+    @staticmethod
+    def _attempt(step: Callable[[], None]) -> None:
+        with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+            step()
 
     def _refine(self, form: SchurForm) -> None:
         self._changes.append(_normalizing(form, self._discrete))
@@ -81,23 +91,20 @@ class _Proof:
             with precision(bits):
                 change = functools.reduce(operator.mul, map(balls, reversed(self._changes)))
                 system, radii = self._recipe().transformed(change).rounded()
-            if radii.A.max() <= EPS * np.abs(system.A).max():
-                break
-        self._enclose(system, radii, balance=False)
+            if system.is_finite() and radii.A.max() <= EPS * np.abs(system.A).max():
+                self._enclose(system, radii, schur_form(system, np.ones(system.order)))
+                return
 
-    def _enclose(self, system: Realization, radii: Realization, balance: bool) -> None:
-        if not (system.is_finite() and radii.is_finite()):
-            return
+    def _enclose(self, system: Realization, radii: Realization, form: SchurForm) -> None:
         if system.order == 0:
-            self.best = enclose(system.schur, radii, self._discrete)
+            self.best = enclose(form, radii, self._discrete)
             return
-        form = system.schur if balance else schur_form(system, np.ones(system.order))
         errors = schur_errors(system, radii, form)
         found = enclose(form, errors, self._discrete)
         if found is None:
-            scales = form.pole_scales(system)
-            if self.best is None and not is_hopeless(form, errors, scales, self._discrete):
-                self._form = form
+            if self.best is None and errors.is_finite():
+                hopeless = is_hopeless(form, errors, form.pole_scales(system), self._discrete)
+                self._form = None if hopeless else form
             return
         progress = math.inf if self.best is None else _progress(self.best, found)
         if progress > 1:
@@ -113,20 +120,43 @@ def _progress(old: Enclosure, new: Enclosure) -> float:
     return float(np.exp(np.log(before / after)[counted].mean())) if counted.any() else 0.0
 
 
-def _normalizing(form: SchurForm, discrete: bool) -> Array:
-    """The matrix that takes the states to nearly output-normal ones, the fastest first.
-
-    A model whose poles rounding has pushed out is followed only until it starts to diverge.
-    """
-    model, n = form.system, form.system.order
+def _doubling(form: SchurForm, discrete: bool) -> list[Span]:
+    """Spans until the model has died or, if rounding has pushed a pole out, starts to diverge."""
     rate = np.log(np.abs(form.poles).max()) if discrete else form.poles.real.max()
     longest = min(1 / rate if rate > 0 else math.inf, 1 / EPS if discrete else math.inf)
-    every = spans(model.A, discrete)
-    doubling = [next(every)]
-    doubling += takewhile(lambda s: s.width <= longest and np.isfinite(s.step).all(), every)
-    B, C = _unit_rows(model.B.T), _unit_rows(model.C)
+    every = spans(form.system.A, discrete)
+    return [
+        next(every),
+        *takewhile(lambda s: s.width <= longest and np.isfinite(s.step).all(), every),
+    ]
+
+
+def _reachability_root(model: Realization, doubling: list[Span]) -> Array:
     transposed = [span._replace(step=span.step.T) for span in doubling]
-    reached = observability_root(model.A.T, B, transposed)
+    return observability_root(model.A.T, _unit_rows(model.B.T), transposed)
+
+
+def _rescaled(system: Realization, form: SchurForm, discrete: bool) -> SchurForm:
+    """The Schur form after each state is scaled to be reached as well as it is seen.
+
+    Unlike the balancing of entries, this does not depend on the system's gain.
+    """
+    model, doubling = form.system, _doubling(form, discrete)
+    roots = (
+        _reachability_root(model, doubling),
+        observability_root(model.A, _unit_rows(model.C), doubling),
+    )
+    reached, seen = (np.linalg.norm(root @ form.Z.T, axis=0) for root in roots)
+    ratios = (reached + EPS * reached.max()) / (seen + EPS * seen.max())
+    if not np.all((ratios > 0) & (ratios < math.inf)):
+        raise np.linalg.LinAlgError("The response is zero, or overflows.")
+    return schur_form(system, form.scale * 2 ** np.round(np.log2(ratios) / 2))
+
+
+def _normalizing(form: SchurForm, discrete: bool) -> Array:
+    """The matrix that takes the states to nearly output-normal ones, the fastest first."""
+    model, n, doubling = form.system, form.system.order, _doubling(form, discrete)
+    C, reached = _unit_rows(model.C), _reachability_root(model, doubling)
     # Each output is weighted by its own response, so that a small one keeps its digits.
     sizes = np.linalg.norm(C @ reached.T, axis=1) + _LEAST_SEEN * np.linalg.norm(reached)
     weights = sizes.min(initial=np.inf) / sizes if sizes.all() else np.ones(len(C))
@@ -140,7 +170,7 @@ def _normalizing(form: SchurForm, discrete: bool) -> Array:
 
 
 def _unit_rows(M: Array) -> Array:
-    sizes = np.abs(M).max(axis=1, keepdims=True)
+    sizes = np.abs(M).max(axis=1, keepdims=True, initial=0.0)
     return M / np.where(sizes > 0, sizes, 1.0)
 
 
