@@ -14,6 +14,7 @@ import slycot
 
 from robustl1.runtime import options
 from robustl1.systems.convert import is_discrete, realize_exactly
+from robustl1.systems.enclosure import lengths
 from robustl1.systems.powers import observability_root, spans
 from robustl1.systems.realization import Array, Realization
 from robustl1.systems.rounded import enclosures
@@ -142,12 +143,16 @@ def h2_gain(system: Realization, discrete: bool, feedthrough: bool = True) -> fl
     direct, bound = float(feedthrough and discrete), math.inf
     for enclosure in enclosures(system, discrete):
         model = enclosure.model
-        gain = math.hypot(_h2_of_states(model, discrete), direct * np.linalg.norm(model.D))
-        error = float(np.linalg.norm(enclosure.h2_error + discrete * enclosure.direct))
+        gain = math.hypot(_h2_of_states(model, discrete), direct * _frobenius(model.D))
+        error = _frobenius(enclosure.h2_error + discrete * enclosure.direct)
         bound = gain + error
         if enclosure.suffices(error, gain, 0.0):
             break
     return bound
+
+
+def _frobenius(M: Array) -> float:
+    return float(lengths(M.ravel()))
 
 
 def _h2_of_states(model: Realization, discrete: bool) -> float:
@@ -155,8 +160,8 @@ def _h2_of_states(model: Realization, discrete: bool) -> float:
         return 0.0
     doubling = list(spans(model.A, discrete))
     root, last = observability_root(model.A, model.C, doubling), doubling[-1].step
-    rest = np.linalg.norm(root) * np.linalg.norm(last @ model.B) / (1 - np.linalg.norm(last))
-    return math.hypot(np.linalg.norm(root @ model.B), rest) * (1 + _QUADRATURE * (not discrete))
+    rest = _frobenius(root) * _frobenius(last @ model.B) / (1 - _frobenius(last))
+    return math.hypot(_frobenius(root @ model.B), rest) * (1 + _QUADRATURE * (not discrete))
 
 
 def hinfnorm(sys: Any, *, tol: float = 1e-9) -> float:

@@ -109,7 +109,7 @@ class Enclosure:
 
     def decay(self, x: Array) -> Array:
         """A bound on the l1 norm of each output of the model, from each column of states."""
-        return self.outputs.l1[:, None] * np.linalg.norm(x / self.outputs.weights[:, None], axis=0)
+        return self.outputs.l1[:, None] * lengths(x / self.outputs.weights[:, None])
 
     @property
     def T(self) -> Enclosure:
@@ -149,6 +149,11 @@ class Enclosure:
         """
         share = max(tol, LEAST_SHARE * max(1.0, len(self.poles) / CHEAP_ORDER) ** 4)
         return bool(np.all(np.asarray(error) <= share * np.asarray(value)))
+
+
+def lengths(M: Array) -> Array:
+    """The 2-norm of each column, in any units: no square overflows or underflows."""
+    return np.hypot.reduce(M, axis=0, initial=0.0)
 
 
 def schur_errors(system: Realization, radii: Realization, form: SchurForm) -> Realization:
@@ -209,8 +214,8 @@ def enclose(form: SchurForm, errors: Realization, discrete: bool) -> Enclosure |
     if not (v <= _SMALL_GAIN and rest <= (_SAFETY - 1) / 4):
         return None
     (x, x2), _ = _sums(doubling, model.B.T, right, left, transposed=True)
-    f = np.linalg.norm((errors.B + unit * np.abs(model.B)) / left[:, None], axis=0)
-    g = np.linalg.norm((errors.C + unit * np.abs(model.C)) / right, axis=1)
+    f = lengths((errors.B + unit * np.abs(model.B)) / left[:, None])
+    g = lengths(((errors.C + unit * np.abs(model.C)) / right).T)
     sides, direct = (Side(left, y, y2, g), Side(right, x, x2, f)), errors.D + unit * np.abs(model.D)
     enclosure = Enclosure(model, poles, *sides, v, v2, direct)
     return enclosure if np.isfinite(enclosure.error).all() else None
@@ -235,7 +240,8 @@ def _sums(
 
     ``P`` and ``Q`` have the diagonals ``inner`` and ``outer``.
     """
-    W = np.diag(inner**2 * doubling[0].width)
+    units = lengths(C.T)
+    C, W = C / np.where(units > 0, units, 1.0)[:, None], np.diag(inner**2 * doubling[0].width)
     seen, diagonals = [C @ W], [W.diagonal().copy()]
     for span in doubling[:-1]:
         step = span.step.T if transposed else span.step
@@ -248,7 +254,7 @@ def _sums(
         np.column_stack([(np.array(seen) * C).sum(axis=2), np.array(diagonals) @ outer**2])
     )
     l1, l2 = _SAFETY * np.sqrt(widths) @ np.sqrt(energies), _SAFETY * np.sqrt(energies.sum(axis=0))
-    return (l1[:-1], l2[:-1]), (float(l1[-1]), float(l2[-1]))
+    return (units * l1[:-1], units * l2[:-1]), (float(l1[-1]), float(l2[-1]))
 
 
 def _enclose_finite(form: SchurForm, errors: Realization) -> Enclosure | None:

@@ -233,3 +233,19 @@ def test_views_of_a_loop_keep_its_bound_and_a_changed_copy_stands_for_itself():
 def test_an_ill_posed_loop_is_refused():
     P = ct.ss(0.5, [[1, 1]], [[1], [1]], [[0, 0], [0, 0.25]], 1)
     assert closed(P, ct.ss([], [], [], 4.0, 1)) is None
+
+
+@pytest.mark.parametrize("damping, rel", [(1e-2, 1e-6), (1e-5, 1e-3)])
+def test_the_first_swing_of_a_barely_damped_oscillator(damping, rel):
+    G = ct.ss([[-damping, 1], [-1, -damping]], [[0], [1]], [[1, 0]], 0)
+    instant = np.arctan(1 / damping)
+    assert_bounds(
+        rl.InitialStateGain(states=1)(G), np.exp(-damping * instant) * np.sin(instant), rel
+    )
+
+
+@pytest.mark.parametrize("b, c", [(1e-100, 1e-100), (1e200, 1e-200), (1e170, 1e100)])
+def test_extreme_units(b, c):
+    G = ct.ss(0.5, b, c, 0, 1)
+    for norm, truth in ((rl.l1norm, 2), (rl.hinfnorm, 2), (rl.H2Gain(), 0.75**-0.5)):
+        assert_bounds(norm(G), truth * b * c)
