@@ -54,6 +54,16 @@ def frequency_peak(system: Realization, discrete: bool, tol: float = 1e-9) -> Pe
     return peak
 
 
+def peak_estimate(system: Realization, discrete: bool, tol: float = 1e-9) -> Peak:
+    """`frequency_peak` of a stable system without its proof, for the many loops of a search."""
+    found = _level_set_frequency(system.equilibrated(), discrete, tol) if system.order else []
+    if found:
+        gains = gain_at(system, discrete, np.append(found, frequency_grid(system, discrete)))
+        if gains[0] * (1 + tol) >= max(gains.max(), 0.0 if discrete else spectral_norm(system.D)):
+            return float(gains[0]), found[0]
+    return _model_peak(system, discrete, tol)
+
+
 def spectral_norm(M: Array) -> float:
     """The largest singular value, which is 0 for an empty matrix."""
     return float(np.linalg.norm(M, 2)) if M.size else 0.0

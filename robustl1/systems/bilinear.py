@@ -4,6 +4,13 @@ import numpy as np
 
 from robustl1.systems.realization import Realization
 
+# A discrete pole this small is a delay, which has no rate.
+_DEADBEAT = 1e-2
+# A pole is an integrator this far below the fastest, or where rounding scatters a double one.
+_SLOW, _SCATTER = 1e-5, 1e-7
+# Into the unstable side, by odd digits that meet no pole of the user's.
+_DIRECTION = 0.3123 + 1j
+
 
 def bilinear(system: Realization, to_discrete: bool, rate: float = 1.0) -> Realization:
     """Substitute ``s = rate (z - 1) / (z + 1)``, or undo that. Gramians and gains are kept."""
@@ -23,8 +30,8 @@ def typical_point(system: Realization, discrete: bool) -> tuple[complex, float]:
 
     The mean is geometric, in rad/s or rad/sample, and integrators do not count.
     """
-    poles = np.log(system.poles[np.abs(system.poles) > 1e-2]) if discrete else system.poles
+    poles = np.log(system.poles[np.abs(system.poles) > _DEADBEAT]) if discrete else system.poles
     rates = np.abs(poles)
-    rates = rates[rates > max(1e-5 * rates.max(initial=0.0), 1e-7 * np.linalg.norm(system.A))]
+    rates = rates[rates > max(_SLOW * rates.max(initial=0.0), _SCATTER * np.linalg.norm(system.A))]
     rate = float(np.exp(np.log(rates).mean())) if rates.size else 1.0
-    return (np.exp(rate * (0.3123 + 1j)) if discrete else rate * (0.3123 + 1j)), rate
+    return (np.exp(rate * _DIRECTION) if discrete else rate * _DIRECTION), rate

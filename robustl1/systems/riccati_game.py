@@ -1,7 +1,12 @@
 """The Riccati equation of the game in which ``w`` raises, and ``u`` lowers, |z|^2 - gamma^2 |w|^2.
 
 A *side* of a plant is the system from ``[w, u]`` to ``z``. The filtering side is that of the
-transposed plant. With ``gamma = inf`` the game is the linear-quadratic regulator.
+transposed plant. With ``gamma = inf`` the game is the linear-quadratic regulator. In continuous
+time, with ``S = D' C + B' X`` and ``J = diag(gamma^2 I, 0)``, it reads
+
+    A' X + X A + C' C = S' (D' D - J)^-1 S.
+
+See Basar and Bernhard, "H-infinity Optimal Control and Related Minimax Design Problems".
 """
 
 import warnings
@@ -20,6 +25,10 @@ from robustl1.systems.realization import Array, Realization
 _FAILURES = np.linalg.LinAlgError, ValueError, slycot.exceptions.SlycotError
 # From this order on, doubling is several times faster than the QZ algorithm.
 _LARGE = 60
+# A relative residual that no other method is asked to improve on, and one that is only rounding.
+_SOLVED, _EXACT = 1e-10, 1e-14
+# Against ``C' C``: large enough to invert, and small enough that corrections keep their digits.
+_FIRST_GUESS = 1e-6
 
 
 @dataclass(frozen=True)
@@ -73,7 +82,7 @@ def _by_doubling(side: Realization, J: Array, discrete: bool) -> Array:
     if not discrete:  # the bilinear image has the same solution
         side = bilinear(side, to_discrete=True, rate=1.2345 * typical_point(side, False)[1])
     A, B, C = side.A, side.B, side.C
-    X = 1e-6 * np.sum(C**2) * np.eye(side.order)
+    X = _FIRST_GUESS * np.sum(C**2) * np.eye(side.order)
     for _ in range(2):
         R, S = _quadratic_form(side, X, True)
         F, G = np.hsplit(np.linalg.solve(R - J, np.hstack([S, B.T])), 2)
@@ -90,7 +99,7 @@ def _solutions(side: Realization, J: Array, discrete: bool) -> Iterator[Array]:
         return slycot.sb02od(*B.shape, *map(np.array, (A, B, Q, R)), "CD"[discrete], L=S.copy())[0]
 
     by_scipy = sla.solve_discrete_are if discrete else sla.solve_continuous_are
-    solvers: list[Callable[[], Array]] = [partial(by_scipy, A, B, Q, R, s=S), by_slicot]
+    solvers: list[Callable[[], Array]] = [by_slicot, partial(by_scipy, A, B, Q, R, s=S)]
     if side.order >= _LARGE:
         solvers.insert(0, partial(_by_doubling, side, J, discrete))
     for solver in solvers:
@@ -131,11 +140,11 @@ def game_value(
         for X in _solutions(unit, J, discrete):
             residual = _residual(unit, J, X, discrete)
             # Where the value is zero, rounding errors are all that there is to compare.
-            if residual > 1e-10 and _residual(unit, J, 0 * X, discrete) <= 1e-14:
+            if residual > _SOLVED and _residual(unit, J, 0 * X, discrete) <= _EXACT:
                 return 0 * X
             if residual <= least:
                 best, least = X, residual
-            if least <= 1e-10:
+            if least <= _SOLVED:
                 break
     return best
 

@@ -12,6 +12,11 @@ import scipy.linalg as sla
 from robustl1.systems.realization import Array, Realization
 from robustl1.systems.riccati import gramian_root
 
+# A Hankel singular value this far below the largest is rounding error.
+_WEIGHTLESS = 1e-13
+# The weight of the probed loop: just enough to keep every mode, and enough to rank them.
+_PROBE_SHARES = 1e-6, 1e-1
+
 
 @dataclass(frozen=True)
 class Balanced:
@@ -24,7 +29,7 @@ class Balanced:
         """Balance the Gramians ``right right'`` and ``left left'``; drop weightless states."""
         right, left = (np.asarray(np.linalg.qr(root.T, mode="r")).T for root in (right, left))
         U, values, Vt = np.linalg.svd(left.T @ right)
-        rank = int(np.sum(values > 1e-13 * values.max(initial=0.0)))
+        rank = int(np.sum(values > _WEIGHTLESS * values.max(initial=0.0)))
         scale = values[:rank] ** -0.5
         left, right = (left @ U[:, :rank] * scale).T, right @ Vt[:rank].T * scale
         A, B, C = left @ system.A @ right, left @ system.B, system.C @ right
@@ -87,7 +92,7 @@ def balance_in_loop(plant: Realization, K: Realization) -> list[Balanced]:
         sight = [into.T[own] @ _unit_root(A, rows) for rows in (loop.C @ back, watch)]
         return [
             Balanced.of(K, *(np.hstack([main, share * extra]) for main, extra in (reach, sight)))
-            for share in (1e-6, 1e-1)
+            for share in _PROBE_SHARES
         ]
     except np.linalg.LinAlgError:  # a loop on the edge of stability
         return [Balanced(K)]

@@ -9,6 +9,11 @@ from robustl1.errors import OptionError
 from robustl1.systems.blocks import RealParameter, Structure
 from robustl1.systems.realization import Array
 
+# A probability that is too small to sample from, and a cut-off one that is worth a note.
+_NO_MASS, _WORTH_A_NOTE = 1e-9, 1e-6
+# A standard deviation below this share of the radius is that of a constant.
+_NO_SPREAD = 1e-9
+
 
 class Guarantee(NamedTuple):
     """Lemma 2 of Calafiore and Dabbene, for the normalized cost ``J / (1 + J)``.
@@ -57,12 +62,12 @@ class ParameterLaw:
                     low, high = map(float, law.cdf([np.nextafter(-radius, -np.inf), radius]))
                 except (AttributeError, TypeError, ValueError):
                     low = high = math.nan
-                if not high - low > 1e-9:
+                if not high - low > _NO_MASS:
                     raise OptionError(
                         f"The distribution of blocks[{i}] has no probability within 1/gamma = "
                         f"{radius:g} of zero. Pass a frozen scalar distribution on that interval."
                     )
-                if high - low < 1 - 1e-6:
+                if high - low < 1 - _WORTH_A_NOTE:
                     self.notes.append(
                         f"The distribution of blocks[{i}] was cut off at 1/gamma, beyond which "
                         f"nothing is guaranteed; {100 * (1 - high + low):.2g}% of it lay there."
@@ -109,6 +114,6 @@ class ParameterLaw:
         points -= weights @ points
         spread = np.sqrt(weights @ points**2)
         points = fine.mean(axis=0) + points * fine.std(axis=0) / np.maximum(
-            spread, 1e-9 * self.radius
+            spread, _NO_SPREAD * self.radius
         )
         return np.clip(points, fine[0], fine[-1]), weights

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from robustl1.analysis.batched import energies, l1_norms
-from robustl1.analysis.frequency import frequency_peak
+from robustl1.analysis.frequency import peak_estimate
 from robustl1.errors import OptionError
 from robustl1.systems.batch import Batch
 from robustl1.systems.blocks import RealParameter, Structure
@@ -101,7 +101,7 @@ class SoftCost:
             return self.table(loops, Qs)
         # To first order the peak does not move (Danskin), so one frequency a loop is enough.
         discrete = self.soft.plant.discrete
-        peaks = np.array([frequency_peak(s, discrete)[1] for s in loops.lft(Batch.of(Qs[:1]))])
+        peaks = np.array([peak_estimate(s, discrete)[1] for s in loops.lft(Batch.of(Qs[:1]))])
         points = np.exp(1j * peaks) if discrete else 1j * np.minimum(peaks, 1e100)
         values = [loops.lft(Batch.of([Q])).evaluate(points) for Q in Qs]
         return np.linalg.norm(values, 2, axis=(2, 3))
@@ -116,7 +116,7 @@ class SoftCost:
 
     def _one(self, loop: Realization) -> float:
         if isinstance(self.cost, str):
-            return frequency_peak(loop, self.soft.plant.discrete)[0]
+            return peak_estimate(loop, self.soft.plant.discrete)[0]
         value = self.cost(self.soft.statespace(loop))
         number = np.asarray(value).item() if np.size(value) == 1 else None
         if not isinstance(number, numbers.Real) or not float(number) >= 0:

@@ -13,6 +13,7 @@ from robustl1.runtime.budget import OutOfTime
 from robustl1.search import Candidate, Conflict, Engine, Report, Standing, Steps, Verified
 from robustl1.systems.realization import Array, Realization
 
+METHOD = Report(method="riccati", solver="qz")
 # Weights on every state, from even to lopsided. They give the tamest stabilizing controllers.
 _HEAVY = 1.0, 1e-2, 1e2, 1e-4, 1e4
 # A norm counts as zero at this share of tol times the gain of a channel, and at most at this share.
@@ -30,7 +31,7 @@ _UNSTABILIZED = (
 class Derivation:
     """Where a controller came from."""
 
-    added: Regularization = Regularization()  # noqa: RUF009 (it is frozen)
+    added: Regularization
     level: float = math.inf
     generator: Realization | None = None
     #: Whether very fast modes were replaced by their static gain.
@@ -89,7 +90,7 @@ class CentralSearch:
 
     def stabilize(self) -> Engine[bool]:
         """Find a first design, backing off to ever tamer controllers. Say if there is one."""
-        yield Report(method="riccati", solver="qz")
+        yield METHOD
         usual = list(self.problem.regularizations())
         heavy = [Regularization(size, size, every_state=True) for size in _HEAVY]
         for added in [*usual[:2], *heavy, *usual[2::3]]:
@@ -97,7 +98,7 @@ class CentralSearch:
                 break
             yield from self.attempt(math.inf, added)
         if (K := self.problem.idle_controller()) is not None:
-            yield from self.offer(K, Derivation())
+            yield from self.offer(K, Derivation(Regularization()))
         if self.standing.best is None:
             yield Conflict(NO_BOUND, _UNSTABILIZED, _UNSTABILIZED)
         return self.standing.best is not None

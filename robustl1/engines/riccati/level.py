@@ -7,6 +7,7 @@ from itertools import islice
 
 from robustl1.certificates.bound import ALL, Bound, Scope
 from robustl1.engines.riccati.bounds import bound_at
+from robustl1.engines.riccati.central import METHOD
 from robustl1.engines.riccati.hinf import HinfSearch, hinf_score, minimize_hinf
 from robustl1.engines.riccati.problem import RiccatiProblem
 from robustl1.runtime.budget import OutOfTime
@@ -14,7 +15,6 @@ from robustl1.search import (
     Conflict,
     Engine,
     Outcome,
-    Report,
     Standing,
     Status,
     Verified,
@@ -88,7 +88,7 @@ def parameterize(problem: RiccatiProblem, level: Level, standing: Standing) -> E
 
 
 def _first_try(search: HinfSearch, gamma: float) -> Engine[Verified | None]:
-    yield Report(method="riccati", solver="qz")
+    yield METHOD
     return (yield from search.meet(gamma, islice(search.problem.regularizations(), 1), 0.0, gamma))
 
 

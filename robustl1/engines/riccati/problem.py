@@ -109,8 +109,10 @@ class RiccatiProblem:
         return M.select(slice(self.plant.ncon), slice(self.plant.nmeas))
 
     def idle_controller(self) -> Realization | None:
-        """The controller that does nothing but the ``shift``, if that is well posed."""
+        """The controller that does nothing but the ``shift``, if that may stabilize."""
         plant = self.plant
+        if self.shift is None and not plant.system.is_stable(plant.discrete):
+            return None
         gain = np.zeros((plant.ncon, plant.nmeas)) if self.shift is None else self.shift
         try:
             return with_feedthrough(Realization.static(gain), plant.P22.D)
