@@ -36,8 +36,11 @@ _REACH = 1 / ROUNDING
 _REPAIRS = 20
 # One repair leaves a multiplier at least this share, so that the next can still move it.
 _LEAST_SHARE = 1e-2
-# A repair cannot move a multiplier of 0, of which a vertex has many. If one is stuck, all of them
-# get this share of the largest, as an interior-point method would leave them.
+# Where x can grow for ever at no cost, some multipliers must be exactly 0. If a repair is stuck,
+# those below this share of the largest, which is a solver's tolerance, are tried at 0.
+_INACTIVE = 1e-8
+# A repair cannot move a multiplier of 0, of which a vertex has many. If one is stuck again, all of
+# them get this share of the largest, as an interior-point method would leave them.
 _SEED = 1e-10
 # Keeps the factorization of a repair stable where columns of A are dependent.
 _REGULARIZATION = 1e-12
@@ -158,7 +161,7 @@ def dual_bound(program: ConicProgram, y: Array, x: Array) -> DualBound:
     A.eliminate_zeros()
     y, magnitudes = cones.project(y), abs(A)
     reach, largest = _REACH * max(1.0, np.abs(x).max()), magnitudes.max(axis=0).toarray().ravel()
-    seeded, inequalities = False, slice(cones.zero, cones.linear)
+    setbacks, inequalities = 0, slice(cones.zero, cones.linear)
     for repairs_left in range(_REPAIRS, -1, -1):
         residual = program.c + A.T @ y
         sums = np.abs(program.c) + magnitudes.T @ np.abs(y)
@@ -173,11 +176,13 @@ def dual_bound(program: ConicProgram, y: Array, x: Array) -> DualBound:
         step, stuck = _least_step(R.T @ A, -residual, allowed)
         y, least = cones.project(y + R @ step), _LEAST_SHARE * y[inequalities]
         y[inequalities] = np.maximum(y[inequalities], least)
-        if stuck and not seeded:
+        setbacks += stuck
+        if stuck and setbacks == 1:
+            y = cones.project(y * (np.abs(y) > _INACTIVE * np.abs(y).max()))
+        elif stuck and setbacks == 2:
             y[inequalities] += _SEED * np.abs(y).max()
         elif not step.any():
             break
-        seeded |= stuck
     return best
 
 

@@ -15,11 +15,13 @@ from robustl1.runtime.budget import Budget, OutOfTime
 from robustl1.solvers.backend import SolverStatus, solve_program, solver_failure
 from robustl1.systems.realization import Array
 
-# The programs come scaled, and Clarabel's full scaling costs them a third more steps. Where it
-# fails, it does so in its last steps, so the last resort is to stop earlier.
+# The programs come scaled, and Clarabel's full scaling costs them a third more steps. Dependent
+# equations can break its first factorization. Otherwise it fails in its last steps, so the last
+# resort is to stop earlier.
 _CLARABEL: tuple[dict[str, Any], ...] = (
     {"equilibrate_min_scaling": 0.1, "equilibrate_max_scaling": 10.0},
     {"equilibrate_enable": False},
+    {"static_regularization_constant": 1e-7},
 )
 _LOOSE = {"tol_feas": 1e-6, "tol_gap_abs": 1e-6, "tol_gap_rel": 1e-6}
 # HiGHS drops small entries and stops at a residual, both of which a proof has to make up for.

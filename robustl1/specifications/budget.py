@@ -80,8 +80,3 @@ class BudgetTerm(Term):
             above = cp.pos(cp.abs(samples) - grouped(levels, outputs * inputs))
             gains = cp.multiply(counts, levels) + cp.sum(above, axis=1)
         return cp.max(cp.sum(grouped(gains, outputs), axis=1))
-
-    def channel_bound(self, value: float) -> tuple[float, Any]:
-        """The set holds every disturbance whose sum, or energy, is within 1 and the budget."""
-        covered = np.minimum(self.budgets, 1.0)
-        return (2, value / np.sqrt(covered)) if self.ellipsoid else (np.inf, value / covered)

@@ -175,10 +175,6 @@ class H2Term(Term):
 
         return cp.norm(view.samples().flatten("C"))
 
-    def channel_bound(self, value: float) -> tuple[float, Any]:
-        """No channel has more energy than all."""
-        return 2, value
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class InducedTerm(Term):
@@ -217,10 +213,6 @@ class InducedTerm(Term):
                 parts = [early[:, t]] + [samples[:, : t - view.settling + 1]] * (t >= view.settling)
                 histories.append(cp.hstack([grouped(part, outputs) for part in parts]))
         return cp.max(cp.hstack([_induced(M, self.norms) for M in histories]))
-
-    def channel_bound(self, value: float) -> tuple[float, Any]:
-        """No channel has a larger gain than all."""
-        return dual_exponent(self.norms[0]), value
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -278,10 +270,6 @@ class InitialStateTerm(InducedTerm):
             return _induced(grouped(samples, outputs), self.norms)
         instants = [grouped(now, outputs) for now in samples.T]
         return cp.max(cp.hstack([_induced(M, self.norms) for M in instants]))
-
-    def channel_bound(self, value: float) -> tuple[float, Any]:
-        """No entry exceeds an induced norm."""
-        return math.inf, value
 
 
 def _induced(M: Any, norms: Norms) -> Any:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from robustl1.analysis.band import band_error, band_peak
-from robustl1.analysis.frequency import Peak, frequency_peak, h2_gain
+from robustl1.analysis.frequency import Peak, frequency_peak
 from robustl1.errors import OptionError, PlantError
 from robustl1.runtime import options
 from robustl1.solvers.gauges import FrequencyGauge, Gauge
@@ -242,20 +242,3 @@ class HinfTerm(Term):
     def expression(self, view: View) -> Any:
         """The value, in whichever form the program treats frequencies."""
         return view.frequency_peak()
-
-    def channel_bound(self, value: float) -> tuple[float, Any]:
-        """The H2 norm of a channel is at most its peak, which invertible weights bound."""
-        if self.band or not self.target.is_stable():
-            return 2, math.inf
-        error = value * math.sqrt(len(self.blocks)) + h2_gain(self.target, True)
-        return 2, error * _inverse_gain(self.left) * _inverse_gain(self.right)
-
-
-def _inverse_gain(weight: Realization) -> float:
-    """The peak gain of the inverse of a discrete weight, or ``inf`` if it has none."""
-    if weight.shape[0] != weight.shape[1] or np.linalg.cond(weight.D) > 1e8:
-        return math.inf
-    inverse = weight.inverse()
-    if np.any(np.abs(np.abs(inverse.poles) - 1) < 1e-6):
-        return math.inf
-    return band_peak(inverse, True, (0.0, math.pi))[0]

@@ -6,7 +6,6 @@ it in a program, and one `Gain` subclass that resolves to it.
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Protocol
@@ -140,10 +139,6 @@ class Term(ABC):
     @abstractmethod
     def expression(self, view: View) -> Any:
         """The value in a finite program, divided by ``view.unit``."""
-
-    def channel_bound(self, value: float) -> tuple[float, Any]:
-        """A ``p``, and a bound on each channel's ``p``-norm if the term is at most ``value``."""
-        return math.inf, math.inf
 
 
 #: A sum of terms with positive weights.

@@ -229,7 +229,7 @@ class ExchangeMethod:
             return self._shrink_margins(optimum) or self._loop is None
         yield from self._offer_bound()  # in case the time runs out
         short = [t for t in self.terms if design.measurement.values[t] > ceilings[t]]
-        closed = Loop(self.task.problem.exposed.system.lft(design.controller))
+        closed = Loop(self.loops.loop(taps))
         for term in () if changed else short:
             if isinstance(term, HinfTerm) and term in gridded:
                 changed |= self._add_exact_peaks(term, closed, taps, ceilings[term])
@@ -245,7 +245,10 @@ class ExchangeMethod:
         return self.task.value(estimates) < _WORTH_VERIFYING * self.standing.upper
 
     def _verify(self, estimates: Values, taps: Array, early: Array) -> Engine[Verified | None]:
-        K, start = self.loops.law(taps, early)
+        try:
+            K, start = self.loops.law(taps, early)
+        except np.linalg.LinAlgError:  # an algebraic loop that rounding has made singular
+            return None
         timed = {term: value for term, value in estimates.items() if term not in self.grids}
         law = TapLaw(taps, early, start, None if self.sizes.horizon is None else timed)
         design = yield Candidate(K, law)

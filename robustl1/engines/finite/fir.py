@@ -26,6 +26,10 @@ from robustl1.systems.toeplitz import product_matrix, whitening, within_bound
 _FEW_UNKNOWNS = 24
 # Bounded taps keep every direction, and one that is weaker than this is stretched no further.
 _BOUNDED_STRETCH = 1e-7
+# If taps of size 1 move a term by less than this share of its scale, that is rounding error.
+_NO_EFFECT = 1e-12
+# Terms whose sizes differ by less than this factor hide nothing from each other.
+_UNEVEN = 100.0
 # The relative error of a computed response: a few roundings of its largest sample.
 _RESPONSE_ERROR = 1e-15
 
@@ -119,20 +123,34 @@ class FirLoop:
         for term, grid in self.grids.items():
             slopes = grid.affine(whole=True)[1] / np.sqrt(len(grid.frequencies))
             self._reach[term] = np.abs(slopes).max(axis=0) * np.sqrt(len(slopes))
-            stack += [slopes.real / scales[term], slopes.imag / scales[term]]
+            stack.append(np.vstack([slopes.real, slopes.imag]) / scales[term])
         if sizes.bounded:
             reach = np.abs(sizes.tap_bounds or np.full((2, size), np.inf)).max(axis=0).ravel()
             reach = np.minimum(np.where(reach > 0, reach, np.inf), sizes.q_bound or np.inf)
             stack.append(np.diag(1 / reach))
-        return self._whiten(np.vstack(stack), np.repeat(self.loops.entry_units, sizes.taps))
+        return self._whiten(stack, np.repeat(self.loops.entry_units, sizes.taps))
 
-    def _whiten(self, M: Array, units: Array) -> Array:
-        """A basis in which ``M`` is orthonormal. Rank is decided with taps in their ``units``."""
-        M, bounded = M * units, self.sizes.bounded
-        W = whitening(M, _BOUNDED_STRETCH if bounded else self._cutoff, complete=bounded)
-        stretches = np.linalg.norm(np.linalg.norm(M, axis=0)[:, None] * W, axis=0)
-        if stretches.any() and not bounded:
+    def _whiten(self, blocks: list[Array], units: Array) -> Array:
+        """A basis in which some stacked blocks, one a term, are orthonormal.
+
+        Rank is decided with the taps in their ``units`` and with all blocks of one size, so that a
+        term with a small scale does not hide the directions that matter to another.
+        """
+        blocks = [block * units for block in blocks]
+        M, sizes = np.vstack(blocks), [float(np.linalg.norm(block)) for block in blocks]
+        if self.sizes.bounded:
+            return units[:, None] * whitening(M, _BOUNDED_STRETCH, complete=True)
+        least = min((size for size in sizes if size > _NO_EFFECT), default=np.inf)
+        uneven, even = max(sizes) > _UNEVEN * least, M
+        if uneven:
+            pairs = zip(blocks, sizes, strict=True)
+            even = np.vstack([block * (least / max(size, least)) for block, size in pairs])
+        W = whitening(even, self._cutoff)
+        stretches = np.linalg.norm(np.linalg.norm(even, axis=0)[:, None] * W, axis=0)
+        if stretches.any():
             self.weakest = min(self.weakest, stretches.min() / stretches.max())
+        if uneven:
+            W = W @ whitening(M @ W, ROUNDING, complete=True)
         return units[:, None] * W
 
     @property

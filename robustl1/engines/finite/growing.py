@@ -30,7 +30,8 @@ def growing_programs(
     yield Report(method="conic program", solver=solver or "clarabel")
     q_bound, budget = standing.scope.q_bound, standing.budget
     loops = YoulaLoops(youla if youla and q_bound is None else plain_youla(problem.exposed))
-    sizes, values, status = ProgramShape(taps=_FIRST_TAPS, q_bound=q_bound), [], None
+    sizes, values = ProgramShape(taps=_FIRST_TAPS, q_bound=q_bound), []
+    status: Status | None = None
     while True:
         began = budget.elapsed
         yield from offer_best_taps(problem, loops, sizes, solver, standing)

@@ -42,6 +42,11 @@ class YoulaLoops:
         rows, cols, (H, U, V) = list(term.rows), list(term.cols), self.factors.responses(length)
         return H[rows][:, cols], U[rows], V[:, cols]
 
+    def loop(self, taps: Array) -> Realization:
+        """``H + U Q V``, to look for what a program has missed. No claim rests on it."""
+        youla = self.youla
+        return youla.H + youla.U @ Realization.fir(taps) @ youla.V if taps.size else youla.H
+
     def controller(self, Q: Realization | None = None) -> Realization:
         """The whole controller from ``y`` to ``u``."""
         K = self.youla.controller(Q)

@@ -41,10 +41,11 @@ class VaryingFirLoop(FirLoop):
 
         super().__init__(loops, sizes, horizon, scales, grids, cutoff)
         timed = [term for term in scales if term not in grids] or list(scales)
-        seen = np.concatenate(
-            [self._regressors(term) * self._size(term, scales) for term in timed], 2
-        )
-        self._bases = [self._whiten(seen[t].T, self._sensor_units).T for t in range(self.settling)]
+        seen = [self._regressors(term) * self._size(term, scales) for term in timed]
+        self._bases = [
+            self._whiten([each[t].T for each in seen], self._sensor_units).T
+            for t in range(self.settling)
+        ]
         self._bases = [W if len(W) else np.zeros((1, W.shape[1])) for W in self._bases]
         self._early = [cp.Variable((self._controls.shape[1], len(W))) for W in self._bases]
         weights = np.zeros(loops.youla.U.shape[0])
@@ -63,7 +64,7 @@ class VaryingFirLoop(FirLoop):
             * (np.linalg.norm(self.loops.responses(term, length)[2] * self._sensors) / scale)
             for term, scale in self.scales.items()
         ]
-        W = self._whiten(np.vstack(effects), 1 / np.linalg.norm(self.loops.youla.Ru, axis=0))
+        W = self._whiten(effects, 1 / np.linalg.norm(self.loops.youla.Ru, axis=0))
         return W if W.size else np.zeros((self.shape[0], 1))
 
     @property
@@ -99,7 +100,7 @@ class VaryingFirLoop(FirLoop):
             V = V[:, :, self.settling :] if isinstance(term, InitialStateTerm) else V
             lines = V.transpose(1, 2, 0, 3).reshape(-1, self.shape[1] * self.shape[2])
             seen.append(lines * self._size(term, scales))
-        W = self._whiten(np.vstack(seen), self._sensor_units)
+        W = self._whiten(seen, self._sensor_units)
         #: The basis of one control's settled taps.
         self._settled = W if W.size else np.zeros((len(W), 1))
         return np.kron(self._controls, self._settled)

@@ -105,7 +105,7 @@ def best_affine_law(
             "Laws with far larger controls or gains may do better, which double precision cannot "
             "settle. Give control_limits, or add sensor noise to w."
         )
-    return "feasible"
+    return "feasible" if standing.best else None
 
 
 def _formulations(

@@ -8,6 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import scipy.stats
+from disguises import KINDS, awkward_plant, disguised
 from reference import long_impulse, plain_l1, random_plant
 
 import robustl1 as rl
@@ -338,3 +339,14 @@ def test_bad_budget(budget, message):
 def test_bad_options(call, message):
     with pytest.raises(rl.OptionError, match=message):
         call(rl.FlexibleL1(MULTIBLOCK, budget=1))
+
+
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "unstable"])
+def test_a_sweep_proves_the_same_in_other_units_and_coordinates(kind):
+    P, rng, found = awkward_plant(kind, 0, 2), np.random.default_rng(0), []
+    for error, disturbance in np.ones(2), 10 ** rng.uniform(-6, 6, 2):
+        design = rl.FlexibleL1(disguised(P, rng, [error] * 2, [disturbance] * 2), 1, 2, budget=1)
+        tradeoff = design.tradeoff([2, 5], taps=3, horizon=20)
+        np.testing.assert_allclose(tradeoff.lower_bounds, tradeoff.program_values, rtol=1e-4)
+        found.append(np.array([tradeoff.lower_bounds, tradeoff.gammas]) / error / disturbance)
+    assert np.all(np.max(found, axis=0)[0] <= np.min(found, axis=0)[1])

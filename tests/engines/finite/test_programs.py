@@ -123,3 +123,18 @@ def test_a_long_dead_time(settling):
     result = design.solve()
     assert result.status == "optimal"
     assert result.gamma == pytest.approx(sum(0.99 ** np.arange(201)), rel=1e-5)
+
+
+def test_a_tight_term_does_not_hide_the_taps_that_another_needs():
+    # z = [u1 + u2, w + 1e-7 (u1 - u2) + u1 + u2] and y = w: only the weak direction cancels w.
+    P = ct.ss([], [], [], [[0, 1, 1], [1, 1 + 1e-7, 1 - 1e-7], [1, 0, 0]], 1)
+    design = rl.L1Design(P, 1, 2, minimize=rl.PeakGain(1), subject_to=rl.PeakGain(0) <= 1e-7)
+    result = design.solve(taps=1)
+    assert result.lower_bound == 0 and result.gamma < 1e-3
+
+
+def test_a_one_sided_envelope_that_no_taps_keep_is_refuted():
+    # The plant's delay leaves the first sample at 0.5, and later ones may fall without end.
+    design = rl.L1Design(servo(), subject_to=rl.Envelope("step", upper=0.4, outputs=0))
+    with pytest.raises(rl.InfeasibleError, match=r"outward by 0\.10"):
+        design.solve(taps=20)
