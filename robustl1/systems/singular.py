@@ -38,7 +38,7 @@ def hidden_boundary_modes(
     """
     if len(A) == 0:
         return np.zeros((0, 0))
-    band = _BAND * (1.0 if discrete else max(np.linalg.norm(A, 1), rate))
+    band = _BAND * (1.0 if discrete else max(float(np.linalg.norm(A, 1)), rate))
     try:
         T, Z, count = sla.schur(
             A, sort=lambda re, im: abs(np.hypot(re, im) - 1 if discrete else re) <= band

@@ -27,8 +27,8 @@ from robustl1.systems.truncation import without_fast_modes
 _BACK_OFF = 0.8
 # The share of tol by which rounding may lift a norm above its level, which it all but equals.
 _SLACK = 0.1
-# The share of tol above the optimum at which a runaway pole is so fast that it can be dropped.
-_CLOSE = 0.1
+# The least share of tol above the bound, and the trials, in looking for a pole that can be dropped.
+_CLOSEST, _CLOSER_TRIALS = 0.0125, 4
 # A controller pole this many times faster than every plant pole is worth an attempt to avoid it.
 _FAST = 1e3
 # Regularizing a regular problem is worth it if the fastest pole gets this many times slower.
@@ -142,15 +142,33 @@ class HinfSearch(CentralSearch):
         if (yield from self._residualize(best, fast, allowed)):
             return
         added, level = best.origin.added, best.origin.level
-        if close := standing.lower * (1 + _CLOSE * standing.tol):
-            source = yield from self.attempt(close, added, _TRIAL)
-            source = source or (yield from self.meet(close, problem.regularizations(), 0.0, _TRIAL))
-            if source and (yield from self._residualize(source, fast, allowed)):
-                return
+        if standing.lower > 0 and (yield from self._residualize_closer(added, fast, allowed)):
+            return
         if not added.size:
             other = yield from self.meet(level, problem.regularizations(gentle=True), 0.0, _TRIAL)
             if other and _SLOWER * other.controller.radius < best.controller.radius:
                 yield from self.offer(other.controller, other.origin, allowed)
+
+    def _residualize_closer(
+        self, added: Regularization, fast: float, allowed: float
+    ) -> Engine[bool]:
+        """Closer to the optimum a runaway pole is faster still, and so dropping it costs less.
+
+        The optimum lies an unknown way above the bound, so the distance is found by bisection.
+        """
+        standing, low, high = self.standing, _CLOSEST, _BACK_OFF
+        choices = [added, *self.problem.regularizations()] if added.size else [added]
+        # A regularized plant has an optimum of its own, so there one trial must do.
+        for _ in range(1 if added.size else _CLOSER_TRIALS):
+            share, source = math.sqrt(low * high), None
+            for choice in dict.fromkeys(choices):
+                level = standing.lower * (1 + share * standing.tol)
+                if source := (yield from self.attempt(level, choice, _TRIAL)):
+                    break
+            if source and (yield from self._residualize(source, fast, allowed)):
+                return True
+            low, high = (low, share) if source else (share, high)
+        return False
 
     def _residualize(self, source: Verified, fast: float, allowed: float) -> Engine[bool]:
         """Replace the fast modes of a controller by their static gain, if the norm allows."""

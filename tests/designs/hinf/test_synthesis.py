@@ -177,6 +177,14 @@ def test_backing_off_keeps_the_poles_slow():
         assert max(abs(result.controller.poles())) < fastest
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_runaway_pole_is_dropped_whatever_the_rounding(seed):
+    P = rl.augw(ct.tf([200], [0.025, 1.0025, 10.1, 1]), ct.tf([2 / 3, 10], [1, 0.001]), 1)
+    rng = np.random.default_rng(seed)
+    moved = (M * (1 + 2e-16 * rng.integers(-2, 3, M.shape)) for M in (P.A, P.B, P.C, P.D))
+    assert max(abs(rl.hinfsyn(ct.ss(*moved), 1, 1, tol=1e-5).controller.poles())) < 100
+
+
 def test_improper_weight_is_named():
     with pytest.raises(rl.PlantError, match="W3 is improper"):
         rl.mixsyn(1 / (s + 1) ** 2, (0.5 * s + 1) / (s + 0.01), 0.1, s)
