@@ -16,6 +16,9 @@ from robustl1.systems.rounded import enclosures
 
 # Covers the rounding errors of a sum, so that a reported gain errs upward.
 ROUND_UP = 1 + 1e-10
+# The first bound on rounding also covers the loop as a user would form it, in double precision. A
+# tighter one replaces it only down to this share, so that an ordinary simulation stays below.
+_KEPT_SHARE = 5e-9
 
 
 class _Sums(NamedTuple):
@@ -35,7 +38,10 @@ def _sums(
     sums = _Sums(np.zeros(system.shape), unknown, unknown, system)
     for enclosure in enclosures(system, discrete):
         lower, upper = absolute_sums(enclosure, discrete, tol, hurried)
-        sums, rows = _Sums(lower, upper, enclosure.error, enclosure.model), lower.sum(axis=1)
+        error = enclosure.error
+        if sums.error is not unknown:
+            error = np.maximum(error, np.minimum(sums.error, min(tol / 2, _KEPT_SHARE) * lower))
+        sums, rows = _Sums(lower, upper, error, enclosure.model), lower.sum(axis=1)
         sizes = rows if each_row else rows.max(initial=0.0)
         if enclosure.suffices(enclosure.error.sum(axis=1), sizes, tol):
             break
