@@ -53,14 +53,15 @@ def plain_costs(cost: str, M: ct.StateSpace, Qs: list, parameters: np.ndarray) -
 def evaluation_speed(candidates: int) -> None:
     scaled = design("energy").solve(order=0, samples=2, seed=0).scaled_plant
     M = rl.HinfParameterization(scaled, gamma=1.0).generator
-    plant = check_plant(PLANT, allow_continuous=True).in_units(None)  # as M is
+    plant = check_plant(PLANT, allow_continuous=True)
+    generator = realize(M).scaled([*1 / plant.units.controls, 1], [*plant.units.sensors, 1])
     soft = SoftPlant.of(plant, check_blocks(BLOCKS, plant.nw, plant.nz, cover=False))
     rng = np.random.default_rng(0)
     Qs = [rl.random_stable_system(3, pole_radius=5.0, seed=rng) for _ in range(candidates)]
     parameters = rng.uniform(-1, 1, (497, 3))
     print("cost    batched [ms]  python-control [ms]  ratio  median difference")
     for name, few in (("energy", 100), ("l1", 20)):
-        cost = SoftCost(soft, realize(M), name)
+        cost = SoftCost(soft, generator, name)
         loops, setup = timed(cost.loops, parameters)
         fast, seconds = timed(cost.table, loops, [realize(Q) for Q in Qs])
         slow, plain_seconds = timed(plain_costs, name, M, Qs, parameters[:few])

@@ -282,3 +282,12 @@ def test_static_plants_and_optima_of_zero():
 def test_bad_options(third_order, options):
     with pytest.raises(rl.OptionError, match=r"order|tol"):
         third_order.reduce(**options)
+
+
+def test_a_long_dead_time():
+    delay = ct.ss(np.eye(45, k=-1), np.eye(45, 1), np.eye(45)[-1:], 0, 0.01)
+    G = ct.ss(ct.tf([1e6], [1, 200, 1e6])).sample(0.01) * delay
+    result = rl.L1Design(rl.augw(G, ct.tf([0.1, 0], [1, -0.9], 0.01), 0.1)).solve()
+    small = result.reduce(order=3)
+    check(small, result.plant)
+    assert small.gamma <= 1.02 * result.gamma
