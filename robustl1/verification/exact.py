@@ -16,7 +16,7 @@ import numpy as np
 
 from robustl1.runtime.budget import Budget
 from robustl1.systems.multiprecision import EPS, Balls, BallSystem, balls, rounded, solve
-from robustl1.systems.realization import Array
+from robustl1.systems.realization import Array, reachability
 
 #: The exact value lies between these.
 Interval = tuple[float, float]
@@ -70,6 +70,15 @@ def identity(n: int) -> Balls:
 def stacked(top: Balls, bottom: Balls) -> Balls:
     """One matrix above another."""
     return type(top)(top.nrows() + bottom.nrows(), top.ncols(), top.entries() + bottom.entries())
+
+
+def connected(system: BallSystem) -> Array:
+    """For each channel, whether any path of entries that may be nonzero leads through it."""
+    A, B, C, D = (
+        np.array([not entry.is_zero() for entry in M.entries()], bool).reshape(M.nrows(), M.ncols())
+        for M in system
+    )
+    return C @ (reachability(A) @ B) | D
 
 
 def cayley(system: BallSystem, rate: float) -> BallSystem:
@@ -170,7 +179,7 @@ def segments(system: BallSystem, powers: Powers) -> Iterator[Segment]:
     product is taken in double precision with a bound on its rounding.
     """
     D, error = rounded(system.D)
-    n, sums = powers.order, np.abs(D).sum(axis=1)
+    n, sums, present = powers.order, np.abs(D).sum(axis=1), connected(system)
     yield Segment(D[:, :, None], error, np.full(D.shape, math.inf if n else 0.0))
     rows, level, x = system.C, 0, system.B
     while n:
@@ -185,8 +194,8 @@ def segments(system: BallSystem, powers: Powers) -> Iterator[Segment]:
         sums, tail = sums + np.abs(samples).sum(axis=(1, 2)), sizes * powers.later(2 * level)
         if np.any(added.sum(axis=1) > _CLEAN * sums):
             samples, added, _ = _multiplied(*_uncoupled(rows, states, powers), D.shape)
-        error = error + added + _TINY
-        yield Segment(samples, error, np.where(sizes > 0, tail, 0.0))
+        error, tail = error + np.where(present, added + _TINY, 0.0), np.where(present, tail, 0.0)
+        yield Segment(samples * present[:, :, None], error, tail)
         if np.all(tail <= error / 16):
             return
         x = powers.product(powers[2 * level], x)

@@ -14,7 +14,7 @@ from robustl1.systems.multiprecision import BallSystem, balls, rounded
 from robustl1.systems.realization import Realization
 from robustl1.systems.rounded import Rounded, feedback
 from robustl1.verification import frequency_domain, time_domain
-from robustl1.verification.exact import Interval, Powers, cayley
+from robustl1.verification.exact import Interval, Powers, cayley, connected
 from robustl1.verification.statement import Quantity
 
 # The first level to try above a peak. A design adds 2e-9 to one that it knows within 5e-10.
@@ -53,15 +53,17 @@ class ExactLoop:
         """Ever narrower enclosures of a quantity of a stable loop, without its weight."""
         kind, data, powers = quantity.kind, quantity.data, self.powers
         rows, cols = list(quantity.rows), [] if kind == "initial_state" else list(quantity.cols)
-        system = self._system.select(rows, cols)
+        system, exact = self._system.select(rows, cols), self._exact.select(rows, cols)
         loop, *start = (s.select(rows, cols) for s in (self._loop, *self._start))
+        if kind in ("h2", "hinf") and "target" not in data and not connected(exact).any():
+            return iter([(0.0, 0.0)])
         if kind == "hinf":
             return self._hinf(quantity, claimed)
         if kind == "h2":
             if not self._discrete and self._has_feedthrough(rows, cols):
                 return iter([(math.inf, math.inf)])
-            outputs = self._exact.select(rows, cols).C  # only the Gramian is the twin's
-            return frequency_domain.h2(system._replace(C=outputs), powers, self._discrete)
+            # Only the Gramian is the discrete twin's.
+            return frequency_domain.h2(system._replace(C=exact.C), powers, self._discrete)
         if not self._discrete:
             raise NotCovered("it is proved in discrete time only")
         match kind:

@@ -14,8 +14,8 @@ from robustl1.analysis import perron
 from robustl1.analysis.budget import ellipsoidal_sums, largest_sums, saturation_levels
 from robustl1.analysis.induced import Norms, induced_norms, matrix_gain, started
 from robustl1.analysis.perron import BlockLayout
-from robustl1.systems.multiprecision import EPS, BallSystem, balls, rounded
-from robustl1.systems.realization import Array, reachability
+from robustl1.systems.multiprecision import EPS, BallSystem, balls
+from robustl1.systems.realization import Array
 from robustl1.systems.rounded import Rounded
 from robustl1.verification.exact import (
     Interval,
@@ -172,10 +172,8 @@ def level(system: BallSystem, powers: Powers) -> Iterator[Interval]:
 def robust(system: BallSystem, powers: Powers, data: dict[str, Any]) -> Iterator[Interval]:
     """The spectral radius of the block norms or, with a performance block, the worst-case gain."""
     layout = BlockLayout(data["z"], data["w"], data["performance"])
-    A, B, C, D = (np.hypot(*rounded(M)) != 0 for M in system)
-    present = C @ (reachability(A) @ B) | D
     for sums in channel_sums(system, powers):
-        lower, upper = (layout.row_norms(np.where(present, norms, 0.0)) for norms in sums)
+        lower, upper = (layout.row_norms(norms) for norms in sums)
         if not np.isfinite(upper).all():
             continue
         if layout.performance is None:

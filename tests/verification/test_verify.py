@@ -231,3 +231,9 @@ def test_bad_arguments():
         rl.verify(replace(result, controller=ct.ss([], [], [], np.eye(2))))
     with pytest.raises(KeyError, match="gamma"):
         rl.verify(result)["gain"]
+
+
+@pytest.mark.parametrize("design", [rl.hinfsyn, rl.h2syn, lambda *P: rl.L1Design(*P).solve()])
+def test_a_loop_that_is_exactly_zero(design):
+    result = design(ct.ss(1.5, [[0, 1]], [[1], [1]], 0, 1), 1, 1)
+    assert result.gamma == 0 and rl.verify(result)["gamma"].enclosure == (0, 0)
