@@ -24,8 +24,6 @@ _CLARABEL: tuple[dict[str, Any], ...] = (
     {"static_regularization_constant": 1e-7},
 )
 _LOOSE = {"tol_feas": 1e-6, "tol_gap_abs": 1e-6, "tol_gap_rel": 1e-6}
-# HiGHS drops small entries and stops at a residual, both of which a proof has to make up for.
-_HIGHS = {"small_matrix_value": 1e-12, "dual_feasibility_tolerance": 1e-10}
 # An answer that Clarabel calls inaccurate is still good for a relative gap of this size.
 _COARSE = 2e-3
 # A solver that reports its time limit with more than this share left has hit another limit.
@@ -142,7 +140,7 @@ def solve_conic(
         for rows, n, unpack in cones.matrices
     ]
     problem = cp.Problem(cp.Minimize(program.c @ x), [*linear, *balls, *matrices])
-    status = solve_program(problem, solver, seconds, **(_HIGHS if solver == "highs" else {}))
+    status = solve_program(problem, solver, seconds)
     if status not in ("optimal", "inaccurate"):
         return status, np.zeros(0), np.zeros(0)
     duals = [np.ravel(c.dual_value) for c in linear]

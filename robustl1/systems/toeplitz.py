@@ -5,6 +5,9 @@ import numpy as np
 from robustl1.systems.convolution import convolve
 from robustl1.systems.realization import Array
 
+# A direction this much weaker than the others is the rounding error of a dependent column.
+_DEPENDENT = 1e-14
+
 
 def channel_kernels(U: Array, V: Array) -> Array:
     """The response of each channel ``(i, j)`` to each entry of Q, as ``(i, j, entry, samples)``."""
@@ -56,3 +59,8 @@ def whitening(M: Array, cutoff: float, *, complete: bool = False) -> Array:
     values = np.pad(values, (0, len(Vt) - len(values)))
     kept = (values > cutoff * values[0]) | complete
     return Vt[kept].T / np.maximum(values[kept], cutoff * values[0]) / sizes[:, None]
+
+
+def spans_all(M: Array, W: Array) -> bool:
+    """Whether a `whitening` of ``M`` has left out nothing but rounding errors."""
+    return W.shape[1] == len(W) or W.shape[1] >= whitening(M, _DEPENDENT).shape[1]

@@ -20,7 +20,7 @@ from robustl1.engines.finite.loops import TermScales, YoulaLoops
 from robustl1.runtime import options
 from robustl1.specifications.terms import Term
 from robustl1.systems.realization import Array
-from robustl1.systems.toeplitz import product_matrix, whitening, within_bound
+from robustl1.systems.toeplitz import product_matrix, spans_all, whitening, within_bound
 
 # With more unknowns than this, it pays to name the loop's samples and state each of them once.
 _FEW_UNKNOWNS = 24
@@ -102,6 +102,8 @@ class FirLoop:
         self.instants: Mapping[Term, PeakInstants] = {}
         #: The least effect of a direction in the basis, relative to the largest.
         self.weakest = 1.0
+        #: Whether the basis has every direction whose effect is more than rounding.
+        self.complete = True
         slopes = {
             term: product_matrix(*loops.responses(term, horizon)[1:], sizes.taps)
             for term in scales
@@ -146,17 +148,13 @@ class FirLoop:
             pairs = zip(blocks, sizes, strict=True)
             even = np.vstack([block * (least / max(size, least)) for block, size in pairs])
         W = whitening(even, self._cutoff)
+        self.complete &= spans_all(even, W)
         stretches = np.linalg.norm(np.linalg.norm(even, axis=0)[:, None] * W, axis=0)
         if stretches.any():
             self.weakest = min(self.weakest, stretches.min() / stretches.max())
         if uneven:
             W = W @ whitening(M @ W, ROUNDING, complete=True)
         return units[:, None] * W
-
-    @property
-    def complete(self) -> bool:
-        """Whether the basis has every direction whose effect is more than rounding."""
-        return self.sizes.bounded or self._cutoff <= ROUNDING
 
     def rounding(self, term: Term) -> float:
         """How far rounding may have moved a term at the last solution, where taps cancel."""

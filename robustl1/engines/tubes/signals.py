@@ -12,11 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from robustl1.certificates.multipliers import ROUNDING
 from robustl1.engines.tubes.problem import TubeProblem
 from robustl1.runtime import options
 from robustl1.systems.realization import Array
-from robustl1.systems.toeplitz import whitening
+from robustl1.systems.toeplitz import spans_all, whitening
 
 # Up to this condition number, controls keep their own directions, and the program stays sparse.
 _NEARLY_PARALLEL = 100.0
@@ -60,7 +59,7 @@ class AffineSignals:
     def __init__(self, problem: TubeProblem, regressors: Sequence[Array], cutoff: float) -> None:
         self._cutoff = cutoff
         #: Whether no affine law is left out, and the least relative effect of a direction.
-        self.complete, self.weakest = cutoff <= ROUNDING, 1.0
+        self.complete, self.weakest = True, 1.0
         self._problem, steps, box = problem, problem.steps, problem.box
         #: For each of the three groups, the signals that are limited or minimized at each step.
         self.watched: list[Any] = [np.isfinite(limits).any(axis=0) for limits in problem.limits]
@@ -114,6 +113,7 @@ class AffineSignals:
         if not useful.any():
             return each
         sizes, W = np.linalg.norm(effects, axis=0), whitening(effects, self._cutoff)
+        self.complete &= spans_all(effects, W)
         condition = float(np.linalg.cond(sizes[:, None] * W))
         self.weakest = min(self.weakest, 1 / condition)
         plain = W.shape[1] == len(W) and condition < _NEARLY_PARALLEL

@@ -53,6 +53,11 @@ def test_the_bound_covers_the_weak_direction_of_nearly_parallel_actuators(angle,
     assert result.lower_bound == 0 and result.gamma < 1e-3
 
 
+def test_a_direction_too_weak_to_use_is_not_taken_for_none():
+    P = ct.ss([], [], [], [[0, 1, 1], [1, 1, 1 + 2e-13], [1, 0, 0]], 1)
+    assert rl.L1Design(P, 1, 2).solve(taps=1).lower_bound == 0
+
+
 def test_a_solver_that_stops_early_gives_no_false_bound(monkeypatch):
     solve = conic.ConicSolver._clarabel
 
