@@ -49,10 +49,10 @@ def _future_bound(A: Array, C: Array, doubling: list[Span]) -> Callable[[Array],
         return lambda x: 0.0
     rows = np.vstack([C, _LEAST_SEEN * np.abs(C).max() * np.eye(len(A))])
     R, slopes = (observability_root(A, M, doubling) for M in (rows, C @ A))
-    gain = np.linalg.norm(sla.solve_triangular(R, C.T, "T"), 2)
+    gain = float(np.linalg.norm(sla.solve_triangular(R, C.T, "T"), 2))
 
     def bound(x: Array) -> float:
-        energy = np.linalg.norm(R @ x)
+        energy = float(np.linalg.norm(R @ x))
         # Beside a fast mode that has died, f^2 <= 2 |f|_2 |f'|_2 is the tighter bound.
         frobenius = min(gain * energy, math.sqrt(2 * energy * np.linalg.norm(slopes @ x)))
         return float(frobenius) * math.sqrt(len(C) * x.shape[1])

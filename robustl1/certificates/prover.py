@@ -85,13 +85,10 @@ def ramp(length: int, start: int, stop: int) -> Array:
 
 
 class Prover:
-    """Proves bounds on an objective over the loops of some normalized ``factors``.
+    """Proves bounds on an objective over the loops of some normalized ``factors``."""
 
-    A proof is refined until the residual costs no more than ``accuracy`` of it.
-    """
-
-    def __init__(self, factors: Factors, gains: Gains, accuracy: float) -> None:
-        self._factors, self._gains, self._accuracy = factors, gains, accuracy
+    def __init__(self, factors: Factors, gains: Gains) -> None:
+        self._factors, self._gains = factors, gains
 
     @cached_property
     def _inner(self) -> tuple[Factors, float] | None:
@@ -134,12 +131,14 @@ class Prover:
         """Whether the gains bound Q, so that a bound for all controllers comes readily."""
         return self._factors.youla.is_inner and self._charge.least_gain > _WEAKLY_SEEN
 
-    def for_all(self, dual: Dual, margin: int, endless: tuple[Array, float] | None = None) -> float:
+    def for_all(
+        self, dual: Dual, margin: int, accuracy: float, endless: tuple[Array, float] | None = None
+    ) -> float:
         """A bound for all controllers.
 
-        The correction gets ``margin`` more samples, and more still while what it cuts off is a
-        noticeable charge. ``endless`` is two samples that repeat for ever on top of the dual, and
-        their product with every loop.
+        The correction gets ``margin`` more samples, and more still while what it cuts off
+        costs ``accuracy`` of the bound. ``endless`` is two samples that repeat for ever on top
+        of the dual, and their product with every loop.
         """
         if self._inner is None:
             return 0.0
@@ -147,7 +146,9 @@ class Prover:
         youla, longest = factors.youla, max(G.shape[2], _MOST_ENTRIES // G[:, :, 0].size)
         settled = max(decay_time(part, 1e-17) for part in (youla.U, youla.V))
         best, margin = 0.0, margin * (4 if charge.by_samples else 1)
-        enough = 0.0 if self._gains.plain else self._tolerable(dual) * charge.least_gain / 2
+        enough = (
+            0.0 if self._gains.plain else accuracy * self._dear_slack(dual) * charge.least_gain / 2
+        )
         while True:
             length = min(G.shape[2] + margin, longest)
             corrected = _corrected(factors, self._gains, G, length, _CORRECTION_STEPS, enough)
@@ -167,20 +168,22 @@ class Prover:
             inequality = Inequality(value - 2 * leak * youla.h2_norm, slack + leak)
             best = max(best, inequality.bound(product, charge.size))
             cost = slack * (charge.size.slope * best + charge.size.offset + youla.h2_norm)
-            cheap = cost <= self._accuracy * product.slope * best
+            cheap = cost <= accuracy * product.slope * best
             if cheap or overdue() or margin >= min(settled, 64 * G.shape[2], longest // 4):
                 return best
             G, margin = (G if self._gains.plain else corrected), 4 * margin
 
-    def _tolerable(self, dual: Dual) -> float:
-        """The slack that would cost `_accuracy` of the bound that a dual suggests."""
+    def _dear_slack(self, dual: Dual) -> float:
+        """The slack that would cost all of the bound that a dual suggests."""
         H, size = self._factors.responses(dual.causal.shape[2])[0], self._charge.size
         product = self._gains.allowance(dual.causal, dual.past).product
         spare = abs(float(np.sum(dual.causal * H)) - product.offset)
         sizes = size.slope * spare / (product.slope or 1.0) + size.offset
-        return self._accuracy * spare / (sizes + self._factors.youla.h2_norm or 1.0)
+        return spare / (sizes + self._factors.youla.h2_norm or 1.0)
 
-    def for_all_with_steady_gains(self, dual: Dual, start: int, stop: int) -> float:
+    def for_all_with_steady_gains(
+        self, dual: Dual, start: int, stop: int, accuracy: float
+    ) -> float:
         """A bound for all controllers that uses the gains at ``z = 1`` and ``z = -1``.
 
         If a zero there keeps every controller from changing ``<c, T(z)>``, then ``c z^k`` is a
@@ -199,7 +202,7 @@ class Prover:
         if not pair.any():
             return 0.0
         rest = (G - np.tile(pair, stop // 2)) * ramp(stop, start, stop)
-        return self.for_all(Dual(rest, dual.past), 2 * stop, (pair, value))
+        return self.for_all(Dual(rest, dual.past), 2 * stop, accuracy, (pair, value))
 
     def for_ball(self, dual: Dual, factors: Factors, radius: float) -> float:
         """A bound for the Q of other ``factors`` with an l1 norm of at most ``radius``."""

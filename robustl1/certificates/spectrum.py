@@ -31,20 +31,24 @@ def nuclear_norms(matrices: Array) -> Array:
     return norms
 
 
+def bohman(x: Array) -> Array:
+    """Bohman's window from 0 to 1: the flattest at 0 whose spectrum is a probability density."""
+    return (1 - x) * np.cos(np.pi * x) + np.sin(np.pi * x) / np.pi
+
+
 def mean_dual_norm(G: Array, past: Array, entrywise: bool) -> float:
     """An upper bound on the mean over all frequencies of the nuclear, or entrywise, norm.
 
     Multiplying a sequence by a window whose spectrum is a probability density smooths its own
     spectrum, which lowers no convex mean. So the mean on a grid, of ``G`` over such a window,
-    bounds the integral for ``G``. The window is Bohman's, which is the flattest of these.
+    bounds the integral for ``G``.
     """
     used = np.flatnonzero(G.any(axis=(0, 1)))
     G = G[:, :, : used.max(initial=0) + 1]
     reach = max(G.shape[2], past.shape[2])
     count = 2 * fft.next_fast_len(_DENSITY * reach // 2 + 1, real=True)
     times = np.arange(-past.shape[2], G.shape[2])
-    x = np.abs(times) / (count - reach)  # the window ends where the next period begins
-    window = (1 - x) * np.cos(np.pi * x) + np.sin(np.pi * x) / np.pi
+    window = bohman(np.abs(times) / (count - reach))  # it ends where the next period begins
     spectrum = fft.rfft(np.concatenate([past, G], axis=2) / window, count).transpose(2, 0, 1)
     norms = np.abs(spectrum).sum(axis=(1, 2)) if entrywise else nuclear_norms(spectrum)
     return float(2 * norms.sum() - norms[0] - norms[-1]) / count * (1 + _ROUNDING)

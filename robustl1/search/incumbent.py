@@ -296,7 +296,8 @@ class Incumbent(Standing):
         }
         whole, failure = self._bounds[-1], self._failure(status)
         cause = Report(restriction=self._facts.get("restriction"))
-        proofs = whole, bound, cause, *([self._conflict] if self._conflict else [])
+        proofs: tuple[Event, ...] = whole, bound, cause
+        proofs += (self._conflict,) if self._conflict else ()
         return Outcome(
             self._best, bound, whole, status, stopped, self._facts, info, failure, proofs
         )

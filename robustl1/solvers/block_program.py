@@ -11,7 +11,7 @@ import numpy as np
 
 from robustl1.certificates.duality import Affine, Allowance, Support
 from robustl1.certificates.prover import Rectangle
-from robustl1.solvers.gauges import FrequencyGauge, Gauge
+from robustl1.solvers.gauges import Gauge
 from robustl1.systems.realization import Array
 
 # A verified design may exceed a limit by up to 1e-7 of it, and a bound must cover that design.
@@ -82,18 +82,21 @@ class BlockProgram:
         """Whether a dual may be corrected in every channel, and in any way."""
         return self.covered and all(block.gauge.sample_ratio() < math.inf for block in self.blocks)
 
-    def narrowed(self, inset: float) -> BlockProgram:
-        """The relaxation in which every band has lost ``inset`` of a window's frequencies."""
-
-        def relaxed(block: Block) -> Block:
-            banded = isinstance(block.gauge, FrequencyGauge) and block.gauge.band
-            return replace(block, gauge=block.gauge.narrowed(inset)) if banded else block  # type: ignore[attr-defined]
-
+    def relaxed(self) -> BlockProgram:
+        """The program for the first samples of the loop, times `tapers`."""
         objective, limits = (
-            tuple(tuple(map(relaxed, blocks)) for blocks in sums)
+            tuple(tuple(replace(b, gauge=b.gauge.relaxed()) for b in blocks) for blocks in sums)
             for sums in (self.objective, self.limits)
         )
         return BlockProgram(self.shape, objective, limits)
+
+    def tapers(self, length: int) -> tuple[Array, Array]:
+        """Each channel's weights for so many samples from time 0 on, and for as many before."""
+        causal, past = np.zeros((2, *self.shape, length))
+        for block in self.blocks:
+            weights = block.gauge.taper(length)
+            block.of(causal)[:], block.of(past)[:] = weights[:-1], weights[:0:-1]
+        return causal, past
 
     def assembled(self, X: Array, parts: Iterator[Array]) -> Array:
         """A sequence like ``X`` from one part a block."""
@@ -104,10 +107,10 @@ class BlockProgram:
             whole[block.rows, block.cols] = part
         return whole
 
-    def sums(self, T: Array) -> list[float]:
+    def sums(self, T: Array, *, on_grid: bool = False) -> list[float]:
         """The value of each sum of the objective, and then of each limit."""
         return [
-            sum(block.gauge.gain(block.of(T)) / block.size for block in blocks)
+            sum((b.gauge.grid_gain if on_grid else b.gauge.gain)(b.of(T)) / b.size for b in blocks)
             for blocks in (*self.objective, *self.limits)
         ]
 

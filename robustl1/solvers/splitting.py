@@ -42,6 +42,9 @@ class Estimate(NamedTuple):
     multiplier: float
     #: How much of ``upper`` comes from gains between the window's frequencies.
     off_grid: float
+    #: The objective and the usage at the window's frequencies.
+    grid_upper: float
+    grid_usage: float
     Q: Array
     G: Array
     T: Array
@@ -56,10 +59,12 @@ class Splitting:
 
     If ``truncated``, only as many samples count as ``Q`` has taps. That relaxes the problem, so
     its ``Q`` is of no use, but its dual sequence ends by itself and makes a good certificate.
+    Gains over frequency then see those samples through a taper.
     """
 
     def __init__(self, program: BlockProgram, window: Window, truncated: bool = False) -> None:
-        self.program, self.window, self.truncated = program, window, truncated
+        self.program, self.truncated = program.relaxed() if truncated else program, truncated
+        self._enter(window)
         #: The fraction by which limits are tightened, so that iterates come to meet them.
         self.margin = 0.0
         #: How much dearer than at the current loop a proof finds a correction that is not allowed.
@@ -74,21 +79,28 @@ class Splitting:
         Q = window.resized(np.zeros((*window.shape, 0)), window.taps)
         self._restart(Q, H[:, :, :0], H, Q)
 
-    @property
-    def _counted(self) -> int:
-        return self.window.taps if self.truncated else self.window.length
+    def _enter(self, window: Window) -> None:
+        self.window, self._taper = window, None
+        self._counted = window.taps if self.truncated else window.length
+        if self.truncated and self.program.two_sided:  # the dual needs room before time 0
+            self._counted = window.length
+            self._taper = window.resized(self.program.tapers(window.taps)[0], window.length)
+
+    def _tapered(self, X: Array) -> Array:
+        return X if self._taper is None else X * self._taper[:, :, : X.shape[2]]
 
     def move_to(self, window: Window, Q: Array, G: Array, step: float | None = None) -> None:
         """Continue from ``Q`` and ``G`` in this window or another."""
         self._state = self._anchor = (Q, G)  # frees the old arrays
-        self.window, self.step = window, step or self.step
+        self._enter(window)
+        self.step = step or self.step
         self.iterations = max(30, self.iterations // 3)
         Q, G = window.resized(Q, window.taps), window.resized(G, self._counted)
         self.levels, self._hidden = Levels(self.program, G), [0.0] * len(self._hidden)
-        self._restart(Q, G, window.H + window.forward(Q), window.adjoint(G))
+        self._restart(Q, G, window.H + window.forward(Q), window.adjoint(self._tapered(G)))
 
     def _restart(self, Q: Array, G: Array, T: Array, residual: Array) -> None:
-        point = self.step * T[:, :, : self._counted]
+        point = self.step * self._tapered(T[:, :, : self._counted])
         point[:, :, : G.shape[2]] += G
         self._anchor = point, Q + residual / self.step
         self._state = point.copy(order="K"), self._anchor[1].copy(order="K")
@@ -101,7 +113,7 @@ class Splitting:
         limits = [1 - self.margin - hidden for hidden in self._hidden]
         for left in range(count, 0, -1):
             G = self.levels.project(point, step, limits, self._accuracy)
-            residual = window.adjoint(G)
+            residual = window.adjoint(self._tapered(G))
             state -= (2 / step) * residual
             T = window.forward(state)
             T += window.H
@@ -110,7 +122,7 @@ class Splitting:
             # The reflected point is 2 (G + step T) - point; then all leans toward the anchor.
             self._age += 1
             pull = _PULL / (self._age + 1)
-            T = T[:, :, :counted]
+            T = self._tapered(T[:, :, :counted])
             T *= step
             T += G
             np.subtract(T, point, out=point)
@@ -131,7 +143,7 @@ class Splitting:
         change = window.forward(-residual)
         G = window.resized(G, window.length) if G.shape[2] < window.length else G
         corrected = G + change
-        value = _inner(corrected, window.H)
+        value = _inner(corrected if self._taper is None else self._tapered(G) + change, window.H)
         if not program.plain:  # what falls where no correction may is charged at the current loop
             stray = change - program.corrector(G)(change)
             corrected -= stray
@@ -143,16 +155,12 @@ class Splitting:
     def _estimate(self, Q: Array, G: Array, T: Array, residual: Array) -> tuple[Estimate, float]:
         """Also the ratio of the primal to the dual part of the gap."""
         program, lower = self.program, self._dual_value(G, T, residual)
-        T = T[:, :, : G.shape[2]]
-        upper, usage = program.values(T)
-        hidden = [
-            sum(
-                (block.gauge.gain(block.of(T)) - block.gauge.grid_gain(block.of(T))) / block.size
-                for block in blocks
-                if block.gauge.gridded
-            )
-            for blocks in (*program.objective, *program.limits)
-        ]
+        T = self._tapered(T[:, :, : G.shape[2]])
+        sums = program.sums(T)
+        gridded = any(block.gauge.gridded for block in program.blocks)
+        on_grid = program.sums(T, on_grid=True) if gridded else sums
+        upper, usage = program.largest(sums)
+        hidden = [whole - seen for whole, seen in zip(sums, on_grid, strict=True)]
         off_grid = sum(abs(h) * w for h, w in zip(hidden, self.levels.weights, strict=True))
         # A limit moves by no more than a tenth, since an early iterate says little.
         self._hidden = [min(max(h, -0.1), 0.1) for h in hidden[len(program.objective) :]]
@@ -164,7 +172,9 @@ class Splitting:
         tiny = 1e-9 * upper + 1e-300
         # The levels need be no more accurate than the iterate is.
         self._accuracy = min(_ROUGH, _FINE + 3 * (abs(primal) + dual) / (upper + tiny))
-        estimate = Estimate(upper, usage, lower, multiplier, off_grid, Q, G, T)
+        estimate = Estimate(
+            upper, usage, lower, multiplier, off_grid, *program.largest(on_grid), Q, G, T
+        )
         return estimate, max(primal, tiny) / max(dual, tiny)
 
     def _envelope_offset(self, G: Array) -> float:

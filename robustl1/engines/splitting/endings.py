@@ -12,10 +12,6 @@ from robustl1.engines.splitting.formulation import MAX_WINDOW
 from robustl1.solvers.block_program import BlockProgram
 from robustl1.systems.realization import Array
 
-# The shape of Kaiser's window for a band. What it lets out of the band is below 1e-5.
-_KAISER = 14.0
-#: The frequencies of a window over which that window spreads a line, to each side.
-BAND_INSET = 5.0
 # A plateau holds this share of the energy of its stretch, and this share of the largest sample.
 _FLAT, _NOTICEABLE = 0.8, 0.02
 
@@ -42,11 +38,8 @@ def continued(G: Array, level: Array, length: int) -> Array:
 def endings(G: Array, program: BlockProgram) -> Iterator[Dual]:
     """Finite versions of a dual iterate, the most promising first."""
     G, N = np.ascontiguousarray(G, dtype=float), G.shape[2]
-    if program.banded:
-        yield tapered(G, program, np.kaiser(N + 1, _KAISER)[N // 2 :])
-    elif program.two_sided:
-        for flat in (N // 4, 0):
-            yield tapered(G, program, np.sin(np.pi / 2 * ramp(N // 2 + 1, flat, N // 2)) ** 2)
+    if program.two_sided:
+        yield tapered(G, program, np.sin(np.pi / 2 * ramp(N // 2 + 1, N // 8, N // 2)) ** 2)
     else:
         longest = min(16 * N, MAX_WINDOW // 4 // G[:, :, 0].size)
         if longest > N and (level := plateau(G)) is not None:
@@ -73,14 +66,32 @@ def doubled(G: Array, program: BlockProgram) -> Array:
         longer[:, :, cut + N // 2 : 3 * N // 2] = G[:, :, cut:]
     for block in program.blocks:
         if block.gauge.two_sided:  # its last samples are those before time 0
-            own, cut = block.of(longer), N // 4
-            own[:, :, -cut:] = block.of(G)[:, :, -cut:]
-            own[:, :, N - cut + (level is not None) * N // 2 : -cut] = 0.0
+            own, old = block.of(longer), block.of(G)
+            own[:] = old[:, :, 3 * N // 8 : 5 * N // 8].mean(axis=2, keepdims=True)
+            own[:, :, : N // 2], own[:, :, -N // 2 :] = old[:, :, : N // 2], old[:, :, N // 2 :]
     return longer
 
 
-def doubled_truncated(G: Array) -> Array:
+def of_relaxation(G: Array, program: BlockProgram) -> Dual:
+    """The dual sequence that an iterate of the truncated problem stands for."""
+    if not program.two_sided:
+        return Dual(G.astype(float))
+    half = G.shape[2] // 2
+    causal, past = program.tapers(half)
+    return Dual(G[:, :, :half] * causal, G[:, :, half:] * past)
+
+
+def doubled_truncated(G: Array, program: BlockProgram) -> Array:
     """The same for the truncated problem: keep the start, and stretch the way in which G ends."""
+    if program.two_sided:
+        half, longer = G.shape[2] // 2, doubled(G, program)
+        for block in program.blocks:
+            if not block.gauge.two_sided:
+                first = block.of(G)[:, :, :half]
+                first = doubled_truncated(first, BlockProgram.of(block.gauge, block.shape))
+                block.of(longer)[:] = 0.0
+                block.of(longer)[:, :, : first.shape[2]] = first[:, :, : 2 * half]
+        return longer
     N = 2 * G.shape[2]
     middle = G[:, :, N // 8 : N // 4]
     if np.sum(middle.mean(axis=2) ** 2) > 0.5 * np.mean(middle**2, axis=2).sum():

@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 from functools import partial
 
-from robustl1.certificates.prover import Prover
 from robustl1.engines.q_bound import QBall, verifier
 from robustl1.engines.splitting.formulation import REGULARIZATION, Formulation
 from robustl1.engines.splitting.gap import GapSearch
@@ -18,11 +17,9 @@ from robustl1.specifications.problem import Problem
 from robustl1.systems.youla import normalized_youla, plain_youla
 
 # Weights on the limits in the H2 designs that are tried first. One of them often keeps the limits.
-_STRESSES = 4.0, 16.0, 64.0, 256.0, 4096.0
+_STRESSES = 10.0, 100.0, 1e4
 # The accuracy to which a conflict says how far the limits must move
 _CONFLICT_TOL = 4e-4
-# The share of the gap that the residual of a certificate may cost
-_RESIDUAL_SHARE = 0.05
 
 
 def formulate(problem: Problem) -> Formulation:
@@ -42,6 +39,11 @@ def splitting(
             "the rounding of its coefficients. Sample more slowly, or remove nearly hidden "
             "unstable modes with control.minreal."
         )
+    # For all controllers, the search for the optimum as a rule comes to keep the limits by itself.
+    if standing.best is not None or not _needs_ball(formulation, ill_conditioned, standing):
+        yield from _optimize(formulation, ill_conditioned, warm, standing)
+        if standing.best is not None:
+            return
     for stress in _STRESSES:
         if standing.best is None:
             yield Steps(0)
@@ -49,8 +51,12 @@ def splitting(
             yield Candidate(normalized_youla(stacked.plant, REGULARIZATION).controller())
     if standing.best is None:
         yield from _meet_limits(problem, standing)
-    if standing.best is not None and not standing.closed:
+    if standing.best is not None:
         yield from _optimize(formulation, ill_conditioned, warm, standing)
+
+
+def _needs_ball(formulation: Formulation, ill_conditioned: bool, standing: Standing) -> bool:
+    return standing.scope.q_bound is not None or ill_conditioned or not formulation.prover.bounds_q
 
 
 def _first_controller(formulation: Formulation, standing: Standing) -> Engine[bool]:
@@ -59,7 +65,7 @@ def _first_controller(formulation: Formulation, standing: Standing) -> Engine[bo
     Return whether the one at the centre of the factors was too sensitive to be verified.
     """
     central = yield Candidate(formulation.factors.youla.controller())
-    if standing.best is None:
+    if standing.best is None and (central is None or standing.scope.q_bound):
         yield Candidate(plain_youla(formulation.stacked.source).controller())
     return central is None
 
@@ -69,25 +75,26 @@ def _optimize(
 ) -> Engine[None]:
     """Close the gap for all controllers if the factors allow that, and else for a bounded Q."""
     stacked, factors, q_bound = formulation.stacked, formulation.factors, standing.scope.q_bound
-    prover = Prover(factors, stacked.program(factors), _RESIDUAL_SHARE * standing.tol)
+    if standing.closed:
+        return
     if q_bound is not None:
         ball = QBall.given(stacked.youla(plain_youla(stacked.source)), q_bound)
         bounded = formulation.within(ball)
         iteration = PrimalDualIteration(bounded, bounded.first_length, standing.tol)
-        yield from GapSearch(iteration, prover, standing, ball.scope()).close()
+        yield from GapSearch(iteration, standing, ball.scope()).close()
         return
-    if prover.bounds_q and not ill_conditioned:
+    if not _needs_ball(formulation, ill_conditioned, standing):
         length = formulation.first_length if warm is None else warm.G.shape[2]
         iteration = PrimalDualIteration(formulation, length, standing.tol)
         if warm is not None and not formulation.program.limits:
             iteration.start_from(*warm)
-        search = GapSearch(iteration, prover, standing)
+        search = GapSearch(iteration, standing)
         yield from search.close()
         if iteration.primal:
             ending = iteration.primal.sequence, iteration.dual.sequence, iteration.solver.step
             yield Report(warm=WarmStart(*ending))
         ill_conditioned = search.unverifiable
-        if not ill_conditioned:
+        if not ill_conditioned or standing.best is None:
             return
     cause = "The gains leave part of Q unseen"
     if ill_conditioned:
@@ -95,7 +102,7 @@ def _optimize(
     elif not factors.youla.is_inner:
         cause = "P has zeros on or very near the unit circle"
     yield Report(restriction=f"{cause}, so a larger Q may do better; pass q_bound to try one")
-    yield from search_in_balls(formulation, prover, standing)
+    yield from search_in_balls(formulation, standing)
 
 
 def _meet_limits(problem: Problem, standing: Standing) -> Engine[None]:
@@ -121,13 +128,13 @@ def _meet_limits(problem: Problem, standing: Standing) -> Engine[None]:
         tol=_CONFLICT_TOL,
         budget=standing.budget.share(share),
         scope=standing.scope,
-        threshold=1.0,
+        threshold=1 + min(limit.slack / limit.scale for limit in problem.limits),
     )
     if found.best is not None and found.best.measurement.feasible:
         yield Candidate(found.best.controller)
     elif found.best is not None and (found.whole_bound.value > 1 or not found.stopped):
-        q_bound = standing.scope.q_bound
+        closest, q_bound = found.best.measurement, standing.scope.q_bound
         what = "controller" + ("" if q_bound is None else f" with |Q|_1 <= {q_bound:g}")
-        yield describe_conflict(found.best.measurement.exceeded_values, found.whole_bound, what)
+        yield describe_conflict(closest.exceeded_values, closest.loop, found.whole_bound, what)
     if standing.best is None and not standing.infeasible:
         yield Steps(0)  # ends the search if its time is up

@@ -9,11 +9,13 @@ from functools import cached_property
 import numpy as np
 
 from robustl1.certificates.duality import Factors
+from robustl1.certificates.prover import Prover
 from robustl1.engines.q_bound import QBall
 from robustl1.engines.splitting.stacking import StackedProblem
 from robustl1.solvers.block_program import BlockProgram
+from robustl1.systems.realization import Array
 from robustl1.systems.riccati import input_effects
-from robustl1.systems.youla import Youla, normalized_youla
+from robustl1.systems.youla import Youla, normalized_youla, plain_youla
 
 #: The most samples, over all channels, that a window holds. It keeps a search within 2 GB.
 MAX_WINDOW = 1 << 23
@@ -25,6 +27,8 @@ REGULARIZATION = 0.1
 _NEAR = 2.0
 # An objective this far below the limits' level is 0 as a rule, and no guide to their scale.
 _VANISHING = 1e-6
+# Limits start this much smaller than the objective, which suits most. The iteration rescales them.
+_FIRST_BALANCE = 0.35
 # The least weight of Q as a block. A smaller one leaves the factors nearly singular.
 _LEAST_WEIGHT = 1e-2
 
@@ -35,8 +39,10 @@ class Formulation:
 
     stacked: StackedProblem
     factors: Factors
-    #: The ball, in the stacked plant, and the factor on its Q.
-    ball: tuple[QBall, float] | None = None
+    #: The ball, in the stacked plant, and the factors on the rows and columns of its Q.
+    ball: tuple[QBall, float, float] | None = None
+    #: With a ball, the same problem without it.
+    unbounded: Formulation | None = None
 
     @staticmethod
     def balanced(stacked: StackedProblem, scale: float) -> Formulation:
@@ -44,6 +50,11 @@ class Formulation:
 
         ``scale`` is the size of the objective without feedback.
         """
+        limits = stacked.sums[stacked.minimized :]
+        balances = [1.0] * sum(map(len, stacked.sums[: stacked.minimized]))
+        stacked = replace(
+            stacked, balances=np.array(balances + [_FIRST_BALANCE] * sum(map(len, limits)))
+        )
         stacked = replace(stacked, splits=_first_splits(stacked))
         for attempts_left in (3, 2, 1, 0):
             found = Formulation(stacked, Factors(normalized_youla(stacked.plant, REGULARIZATION)))
@@ -66,7 +77,46 @@ class Formulation:
         # The block is about as large as the objective when Q fills the ball.
         weight = max(_LEAST_WEIGHT, math.sqrt(self.unit / (left * right * ball.radius)))
         factors = Factors(normalized_youla(youla.observed(weight * left, weight * right)))
-        return Formulation(self.stacked, factors, (ball, weight**2 * left * right))
+        return Formulation(self.stacked, factors, (ball, weight * left, weight * right), self)
+
+    def rebalanced(self, changes: Array) -> Formulation:
+        """The same problem with each gain's block multiplied by its entry of ``changes``."""
+        free, before = self.unbounded or self, self.stacked
+        stacked = replace(before, balances=before.gain_balances * changes)
+        _, U, V = free.factors.responses(free.first_length)
+        U = U * (stacked.scales[0] / before.scales[0])[:, None, None]
+        stacked = replace(stacked, splits=stacked.group_splits * _split_changes(stacked, U, V))
+        found = Formulation(stacked, Factors(normalized_youla(stacked.plant, REGULARIZATION)))
+        if self.ball is None:
+            return found
+        ball, plain = self.ball[0], stacked.youla(plain_youla(stacked.source))
+        own = replace(plain, Ru=ball.youla.Ru, Ry=ball.youla.Ry) if ball.is_automatic else plain
+        return found.within(QBall(plain, own, ball.radius))
+
+    @property
+    def scales(self) -> tuple[Array, Array]:
+        """The factors on the rows and on the columns of the loop that the program sees."""
+        rows, cols = self.stacked.scales
+        if self.ball is not None:
+            (nu, ny), (_, left, right) = self.ball[0].youla.shape, self.ball
+            rows, cols = np.append(rows, np.full(nu, left)), np.append(cols, np.full(ny, right))
+        return rows / self.unit, cols
+
+    @cached_property
+    def prover(self) -> Prover:
+        """The proofs for the gains of the problem, without any block of Q."""
+        free = self.unbounded or self
+        return (
+            free.prover
+            if free is not self
+            else Prover(self.factors, self.stacked.program(self.factors))
+        )
+
+    @cached_property
+    def ball_factors(self) -> Factors:
+        """The factors of the Q that the ball bounds."""
+        assert self.ball is not None
+        return Factors(self.ball[0].youla)
 
     @property
     def source_youla(self) -> Youla | None:
@@ -104,7 +154,7 @@ class Formulation:
         return length
 
 
-def _first_splits(stacked: StackedProblem) -> np.ndarray:
+def _first_splits(stacked: StackedProblem) -> Array:
     """Splits that make each group's rows of ``[C, D]`` as large as its columns of ``[B; D]``."""
     s, (nz, nw) = stacked.plant.system, stacked.shape
     rows, cols = np.hstack([s.C, s.D[:, nw:]]), np.vstack([s.B, s.D[nz:]])
@@ -115,7 +165,7 @@ def _first_splits(stacked: StackedProblem) -> np.ndarray:
     return np.array([2.0 ** round(math.log2(a / b) / 2) if a and b else 1.0 for a, b in sizes])
 
 
-def _split_changes(stacked: StackedProblem, U: np.ndarray, V: np.ndarray) -> np.ndarray:
+def _split_changes(stacked: StackedProblem, U: Array, V: Array) -> Array:
     """The factors that give each group equal shares of ``U`` and of ``V``.
 
     That keeps small the channels between the groups, which no gain reads.

@@ -3,9 +3,8 @@
 import numpy as np
 
 from robustl1.certificates.bound import ALL, Bound, Scope, relative_gap
-from robustl1.certificates.duality import Factors
-from robustl1.certificates.prover import Dual, Prover, ramp
-from robustl1.engines.splitting.endings import endings, tapered
+from robustl1.certificates.prover import Dual, ramp
+from robustl1.engines.splitting.endings import endings, of_relaxation, tapered
 from robustl1.engines.splitting.formulation import MAX_WINDOW
 from robustl1.engines.splitting.iteration import Iterate, PrimalDualIteration
 from robustl1.runtime.budget import OutOfTime
@@ -34,6 +33,10 @@ _FAIR_GAP = 2e-2
 _ROUGH_GAP = 0.3
 # A price on stray weight that is high enough for a proof that falls short to have another cause
 _DISTRUSTED = 3.0
+# The share of the gap that the residual of a certificate may cost
+_RESIDUAL_SHARE = 0.05
+# After this share of the time, a search without any design looks for one before all else.
+_FIRST_DESIGN = 0.15
 # The order at which compression starts
 _FIRST_ORDER = 32
 
@@ -45,17 +48,15 @@ class GapSearch:
     promised with what can be proved and verified, and mends the side that falls short: the
     design by a longer window, the bound by a relaxed problem.
 
-    ``prover`` is for all controllers. If the iteration bounds Q, ``scope`` is that of its ball.
+    If the iteration bounds Q, ``scope`` is that of its ball.
     """
 
     def __init__(
-        self, iteration: PrimalDualIteration, prover: Prover, standing: Standing, scope: Scope = ALL
+        self, iteration: PrimalDualIteration, standing: Standing, scope: Scope = ALL
     ) -> None:
         self.iteration, self.scope = iteration, scope
-        self._prover, self._standing, self._budget = prover, standing, standing.budget
-        formulation = iteration.formulation
-        self._ball = formulation.ball and formulation.ball[0]
-        self._ball_factors = self._ball and Factors(self._ball.youla)
+        self._standing, self._budget = standing, standing.budget
+        self._ball = iteration.formulation.ball and iteration.formulation.ball[0]
         self._ball_bound = 0.0
         self._relaxation: PrimalDualIteration | None = None
         self._order = _FIRST_ORDER
@@ -111,6 +112,14 @@ class GapSearch:
     def _late(self) -> bool:
         return self._budget.remaining <= self._reserve
 
+    @property
+    def _impatient(self) -> bool:
+        """Whether it is time to secure a first design that keeps the limits."""
+        return (
+            self._standing.best is None
+            and self._budget.elapsed > _FIRST_DESIGN * self._budget.seconds
+        )
+
     def _may_grow(self, iteration: PrimalDualIteration) -> bool:
         spare = self._budget.remaining - self._reserve
         return 2 * iteration.size <= MAX_WINDOW and spare > _GROWTH_STEPS * iteration.pace
@@ -122,20 +131,28 @@ class GapSearch:
         while True:
             taken = iteration.advance(self._budget)
             yield Steps(taken, (iteration.dual.value, iteration.upper))
-            if iteration.horizon_too_short and self._may_grow(iteration):
+            if (changes := iteration.balance_changes()) is not None and not self._late:
+                iteration.rebalance(changes)
+                self._relaxation = None
+            elif iteration.horizon_too_short and self._may_grow(iteration):
                 iteration.grow()
             elif (iteration.primal and iteration.gap <= gap) or self.below_threshold:
                 return True
-            elif iteration.iterations >= end or self._late:
+            elif iteration.iterations >= end or self._late or self._impatient:
                 return False
 
     def close(self) -> Engine[None]:
-        """Search until the gap is closed, the time is up, or progress stops."""
+        """Search until the gap is closed, the time is up, or progress stops.
+
+        It also ends if its first steps give no design that keeps the limits.
+        """
         standing, iteration, first = self._standing, self.iteration, self._standing.steps
         share, gap, narrowed = _WINDOW_SHARE, self.gap, 0
         while not self.finished and standing.steps - first < _PATIENCE * (narrowed + _FIRST_STEPS):
             steps = max(200, iteration.iterations // 2)
             converged = yield from self.approach(share * self._tol, steps)
+            if standing.best is None and iteration.primal is None:
+                return
             yield Report(taps=iteration.solver.window.taps, horizon=iteration.length)
             late = self._late
             grow = yield from self._review()
@@ -143,6 +160,8 @@ class GapSearch:
                 return
             if late:
                 raise OutOfTime
+            if standing.best is None:
+                return
             if grow and self._may_grow(iteration):
                 iteration.grow()
             elif converged:
@@ -191,32 +210,36 @@ class GapSearch:
             if self._budget.remaining > 0 and not self._standing.closed:
                 past = tapered(G, program, ramp(stop + 1, stop // 2, stop)).past
                 dual = self._own(Dual(G[:, :, :stop].astype(float), past))
-                bound = self._prover.for_all_with_steady_gains(dual, stop // 2, stop)
+                bound = self.iteration.formulation.prover.for_all_with_steady_gains(
+                    dual, stop // 2, stop, _RESIDUAL_SHARE * self._tol
+                )
                 yield Bound(bound, ALL, "dual sequence")
 
     def _prove(self, dual: Dual, margin: int) -> Engine[None]:
-        if self._ball and self._ball_factors:
+        formulation, accuracy = self.iteration.formulation, _RESIDUAL_SHARE * self._tol
+        if self._ball:
             G = dual.causal
-            for causal in (G, self.iteration.formulation.factors.project(G, G.shape[2] + margin)):
+            for causal in (G, formulation.factors.project(G, G.shape[2] + margin)):
                 own = self._own(Dual(causal, dual.past))
-                bound = self._prover.for_ball(own, self._ball_factors, self._ball.radius)
+                bound = formulation.prover.for_ball(
+                    own, formulation.ball_factors, self._ball.radius
+                )
                 self._ball_bound = max(self._ball_bound, bound)
             yield Bound(self._ball_bound, self.scope, "dual sequence")
         # With zeros on the unit circle this seldom closes the gap, so it gets few chances.
         if not self._ball or self._hopeful:
-            yield Bound(self._prover.for_all(self._own(dual), margin), ALL, "dual sequence")
+            yield Bound(
+                formulation.prover.for_all(self._own(dual), margin, accuracy), ALL, "dual sequence"
+            )
             self._hopeful = self._standing.lower >= 0.9 * self.lower
 
     def _relax(self, goal: float) -> Engine[bool]:
         """Work on the relaxed problem for a while; True if the window must grow for the bound."""
         iteration, tol = self.iteration, self._tol
-        if self._relaxation is None or self._relaxation.length < iteration.length * (
-            2 if self._relaxation.solver.truncated else 1
-        ):
+        if self._relaxation is None or self._relaxation.length <= iteration.length:
             self._relaxation = None  # frees its arrays before the next are made
             self._relaxation = iteration.relaxation()
-        if (relaxation := self._relaxation) is None:
-            return True
+        relaxation = self._relaxation
         work = max(200, iteration.iterations // 2) * (iteration.size + _OVERHEAD)
         goal, grown = min(goal, self._standing.upper * (1 - 0.95 * tol)), relaxation.iterations
         while work > 0 and relaxation.dual.value < goal and not self._late:
@@ -231,8 +254,7 @@ class GapSearch:
                 relaxation.grow()
                 grown = relaxation.iterations
         if (promised := relaxation.dual.value) > self.lower:
-            G, solver = relaxation.dual.sequence, relaxation.solver
-            dual = Dual(G.astype(float)) if solver.truncated else next(endings(G, solver.program))
+            dual = of_relaxation(relaxation.dual.sequence, relaxation.solver.program)
             yield from self._prove(dual, relaxation.length // 2)
             converged = (
                 promised >= goal or relaxation.upper - promised < (promised - self.lower) / 4
@@ -261,6 +283,7 @@ class GapSearch:
         iteration, standing = self.iteration, self._standing
         assert iteration.primal is not None
         reached, goal = iteration.primal.value, self.lower / (1 - 0.97 * self._tol)
+        decisive = goal > reached
         if standing.threshold is not None and reached < standing.threshold:
             goal = reached + 0.3 * (standing.threshold - reached)
         elif goal <= reached:  # the gap cannot close yet, so settle for a fair design
@@ -284,7 +307,7 @@ class GapSearch:
             first=self._order,
             most=min(MAX_ORDER, (4 if self._late else 2) * self._order),
             keep_trying=lambda: self._budget.remaining > self._reserve / 2,
-            refit=refit,
+            refit=refit if decisive or self._late else None,
         )
         self._order, formulation = max(_FIRST_ORDER, Q.order), iteration.formulation
         passed = excess(Q) <= 0

@@ -12,7 +12,6 @@ from robustl1.certificates.prover import ramp
 from robustl1.engines.splitting import endings
 from robustl1.engines.splitting.formulation import MAX_WINDOW, SMALL_WINDOW, Formulation
 from robustl1.runtime.budget import Budget
-from robustl1.solvers.block_program import BlockProgram
 from robustl1.solvers.splitting import Estimate, Splitting
 from robustl1.solvers.window import ModelWindow, Window, periodic
 from robustl1.systems.realization import Array, Realization
@@ -27,6 +26,14 @@ _MARGIN_COST = 0.25
 _LEAST_MULTIPLIER = 0.3
 # An iterate keeps the limits if it keeps this share of the margin. Compression may use the rest.
 _KEPT_MARGIN = 0.3
+# Blocks are first balanced after so many steps, and then whenever the steps have doubled.
+_FIRST_BALANCE = 24
+# Measured on 13 plants: the iteration is fastest if other blocks want this much of the main one's
+# step, and takes about twice as long if their scale is off by the second factor.
+_STEP_RATIO, _WORTH_CHANGING = 1.5, 2.0
+# A block's scale changes by at most this at once, and stays within these, so that the factors
+# stay regular while a limit is idle.
+_LARGEST_CHANGE, _BALANCES = 6.0, (1 / 200, 30.0)
 # A window is too short if what it misses of the loop is worth this share of the gap.
 _MISSED = 0.1
 
@@ -58,19 +65,18 @@ class PrimalDualIteration:
         window: int | Window,
         tol: float,
         *,
-        program: BlockProgram | None = None,
         truncated: bool = False,
     ) -> None:
         self.formulation, self.tol = formulation, tol
         window = window if isinstance(window, Window) else self._window(window)
-        self.solver = Splitting(program or formulation.program, window, truncated)
+        self.solver = Splitting(formulation.program, window, truncated)
         #: The best iterate that keeps the limits, and the best dual one, in this window.
         self.primal: Iterate | None = None
         self.dual = Iterate(-math.inf, self.solver.window.H)
         #: A Q with room within the limits. A little of it restores an iterate that is beyond them.
         self._interior: Iterate | None = None
         self._known: list[Realization] = []
-        self.iterations = 0
+        self.iterations, self._next_balance = 0, _FIRST_BALANCE
         #: Seconds a step.
         self.pace = 0.0
 
@@ -158,7 +164,10 @@ class PrimalDualIteration:
 
     def parameter(self, K: Realization) -> Array:
         """The taps whose loop comes closest to that of a stabilizing controller."""
-        window, loop = self.solver.window, self.formulation.factors.youla.plant.system.lft(K)
+        window, plant = self.solver.window, self.formulation.factors.youla.plant
+        loop = plant.system.lft(K)
+        if not loop.is_stable():  # by rounding alone, which the verified loop is free of
+            loop = plant.close(K) or loop
         T = window.resized(periodic(loop.triangular, self.length), self.length)
         return window.adjoint(T / self.formulation.unit - window.H)
 
@@ -166,8 +175,11 @@ class PrimalDualIteration:
     def horizon_too_short(self) -> bool:
         """Whether the response clearly wants more room than the window has."""
         now, N = self.now, self.length
-        upper, usage = self.solver.program.values(now.T[:, :, : 3 * N // 4])
-        late = abs(now.upper - upper) + now.multiplier * abs(now.usage - usage) + now.off_grid / 2
+        program, early = self.solver.program, now.T[:, :, : 3 * N // 4]
+        early = self.solver.window.resized(early, N) if program.two_sided else early
+        upper, usage = program.largest(program.sums(early, on_grid=True))
+        late = abs(now.grid_upper - upper) + now.multiplier * abs(now.grid_usage - usage)
+        late += now.off_grid / 2
         if late > _MISSED * max(self.gap, self.tol) * now.upper:
             return True
         # A dual iterate that is cut off makes a poor certificate, and small windows are cheap.
@@ -189,7 +201,7 @@ class PrimalDualIteration:
         """Double the window."""
         solver, inside = self.solver, self._interior
         if solver.truncated:
-            G = endings.doubled_truncated(self.now.G)
+            G = endings.doubled_truncated(self.now.G, solver.program)
         else:
             G = endings.doubled(self.now.G, solver.program)
         solver.move_to(self._window(2 * self.length), self.now.Q, G)
@@ -198,27 +210,69 @@ class PrimalDualIteration:
         for Q in [*map(self.parameter, self._known), *([inside.sequence] if inside else [])]:
             self._consider_taps(Q)
 
-    def relaxation(self) -> PrimalDualIteration | None:
-        """An easier problem whose dual makes a better certificate, started here.
-
-        That is the truncated problem, with room for the whole dual iterate, or else the one with
-        narrower bands. A gain over all frequencies has no such problem.
-        """
-        program, G = self.solver.program, self.dual.sequence
-        if program.banded:
-            narrowed = program.narrowed(endings.BAND_INSET)
-            relaxed = PrimalDualIteration(self.formulation, self.length, self.tol, program=narrowed)
-        elif program.two_sided:
-            return None
-        else:
-            length = self.length * (2 if 2 * self.size <= MAX_WINDOW else 1)
-            relaxed = PrimalDualIteration(self.formulation, length, self.tol, truncated=True)
-            if (level := endings.plateau(G)) is not None:
-                G = endings.continued(G, level, self.length)
-            G = G * ramp(self.length, length // 4, length // 2)
+    def relaxation(self) -> PrimalDualIteration:
+        """The truncated problem, started here, with room for the whole dual iterate."""
+        program, whole, N = self.solver.program, self.dual.sequence, self.length
+        length = N * (2 if 2 * self.size <= MAX_WINDOW else 1)
+        relaxed = PrimalDualIteration(self.formulation, length, self.tol, truncated=True)
+        G = (
+            whole
+            if (level := endings.plateau(whole)) is None
+            else endings.continued(whole, level, N)
+        )
+        G = G * ramp(N, length // 4, length // 2)
+        if program.two_sided:
+            G = np.pad(G, ((0, 0), (0, 0), (0, length - N)))
+            longer = endings.doubled(whole, program) if length > N else whole
+            for block in program.blocks:
+                if block.gauge.two_sided:
+                    block.of(G)[:] = block.of(longer)
         relaxed.start_from(self.now.Q, G, self.solver.step)
         relaxed.pace = 2 * self.pace
         return relaxed
+
+    def balance_changes(self) -> Array | None:
+        """Factors on the blocks with which each would want the same step size, if it is time.
+
+        A block's best step is the size of its dual over the distance that its loop has to go.
+        """
+        stacked, now = self.formulation.stacked, self.now
+        count = len(stacked.gain_balances)
+        if count == 1 or self.iterations < self._next_balance:
+            return None
+        self._next_balance = 2 * self.iterations
+        moved, blocks = now.T - self.solver.window.H, self.solver.program.blocks[:count]
+        weights, distances = ([np.linalg.norm(b.of(X)) for b in blocks] for X in (now.G, moved))
+        steps = np.array(weights, dtype=float) / (np.array(distances, dtype=float) + 1e-300)
+        main = int(np.argmax(weights[: sum(map(len, stacked.sums[: stacked.minimized]))]))
+        if not 0 < steps[main] < 1e100:
+            return None
+        changes = np.sqrt(steps / steps[main] / _STEP_RATIO).clip(
+            1 / _LARGEST_CHANGE, _LARGEST_CHANGE
+        )
+        changes[main] = 1.0
+        changes = (stacked.gain_balances * changes).clip(*_BALANCES) / stacked.gain_balances
+        return changes if np.abs(np.log(changes)).max() > math.log(_WORTH_CHANGING) else None
+
+    def rebalance(self, changes: Array) -> None:
+        """Go on with the blocks multiplied by some factors, and new Youla factors."""
+        old, window, solver = self.formulation, self.solver.window, self.solver
+        self.formulation = new = old.rebalanced(changes)
+        rows, cols = (after / before for after, before in zip(new.scales, old.scales, strict=True))
+        factors = np.outer(rows, cols)[:, :, None].astype(window.dtype)
+        self.solver = Splitting(new.program, fresh := self._window(self.length))
+
+        def carried(Q: Array) -> Array:
+            return fresh.adjoint((window.H + window.forward(Q)) * factors - fresh.H)
+
+        G = self.now.G * (old.unit / new.unit / factors)
+        self.solver.margin, self.solver.iterations = solver.margin, solver.iterations
+        self.solver.move_to(fresh, carried(self.now.Q), G, solver.step * new.unit / old.unit)
+        kept = [carried(iterate.sequence) for iterate in (self._interior, self.primal) if iterate]
+        self.primal = self._interior = None
+        self.dual = Iterate(-math.inf, G)
+        for Q in [*map(self.parameter, self._known), *kept]:
+            self._consider_taps(Q)
 
     def refitting(self, model: Realization) -> tuple[PrimalDualIteration, ModelWindow]:
         """The problem for a ``Q`` with the poles of ``model``, started there."""

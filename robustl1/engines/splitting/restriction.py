@@ -9,7 +9,6 @@ from dataclasses import replace
 from math import inf
 
 from robustl1.certificates.bound import Bound
-from robustl1.certificates.prover import Prover
 from robustl1.engines.q_bound import MUCH_WIDER, QBall
 from robustl1.engines.splitting.endings import doubled
 from robustl1.engines.splitting.formulation import MAX_WINDOW, Formulation
@@ -32,13 +31,13 @@ _MOST_ROUNDS = 6
 _FAINT_REGULARIZATIONS = 1e-3, 1e-6
 
 
-def search_in_balls(formulation: Formulation, prover: Prover, standing: Standing) -> Engine[None]:
+def search_in_balls(formulation: Formulation, standing: Standing) -> Engine[None]:
     """Close the gap in a ball, and then in much wider ones until that gains little."""
     stacked = formulation.stacked
     ball = QBall.automatic(stacked.youla(plain_youla(stacked.source)), formulation.unit)
     assert standing.best is not None
-    ball, search = yield from _first_ball(
-        formulation, ball.around(standing.best.controller, 2.0), prover, standing
+    search = yield from _first_ball(
+        formulation, ball.around(standing.best.controller, 2.0), standing
     )
     for done in range(_MOST_ROUNDS):
         yield from search.close()
@@ -47,12 +46,20 @@ def search_in_balls(formulation: Formulation, prover: Prover, standing: Standing
         for weight in () if done else _FAINT_REGULARIZATIONS:
             rival = normalized_youla(stacked.plant, weight).controller()
             yield Candidate(rival, ceiling=search.lower * (1 - standing.tol))
+        formulation, ball = _parts(search)
         wide = replace(ball, radius=MUCH_WIDER * ball.radius).around(standing.best.controller, 2.0)
-        wider = _start(formulation, wide, prover, standing, search.iteration)
+        wider = _start(formulation, wide, standing, search.iteration)
         if search.lower <= standing.upper and (yield from _gains_little(search, wider, standing)):
             yield Bound(search.lower, ball.widened_scope(), "dual sequence")
             return
-        ball, search = wide, wider
+        search = wider
+
+
+def _parts(search: GapSearch) -> tuple[Formulation, QBall]:
+    """The problem without its ball, and the ball, as the iteration has rescaled them."""
+    bounded = search.iteration.formulation
+    assert bounded.unbounded is not None and bounded.ball is not None
+    return bounded.unbounded, bounded.ball[0]
 
 
 def _gains_little(narrow: GapSearch, wide: GapSearch, standing: Standing) -> Engine[bool]:
@@ -71,7 +78,6 @@ def _gains_little(narrow: GapSearch, wide: GapSearch, standing: Standing) -> Eng
 def _start(
     formulation: Formulation,
     ball: QBall,
-    prover: Prover,
     standing: Standing,
     before: PrimalDualIteration | None = None,
 ) -> GapSearch:
@@ -83,28 +89,27 @@ def _start(
         G, (rows, cols) = doubled(before.dual.sequence, bounded.program), formulation.stacked.shape
         G[rows:], G[:, cols:] = 0.0, 0.0
         iteration.start_from(iteration.parameter(standing.best.controller), G, before.solver.step)
-    return GapSearch(iteration, prover, standing, ball.scope())
+    return GapSearch(iteration, standing, ball.scope())
 
 
-def _first_ball(
-    formulation: Formulation, ball: QBall, prover: Prover, standing: Standing
-) -> Engine[tuple[QBall, GapSearch]]:
+def _first_ball(formulation: Formulation, ball: QBall, standing: Standing) -> Engine[GapSearch]:
     """The first ball that rough solutions show a wider one to gain little on."""
     kept, budget = None, standing.budget
     for _ in range(_MOST_WIDENINGS):
-        search = _start(formulation, ball, prover, standing)
+        search = _start(formulation, ball, standing)
         settled, iteration = (
             (yield from search.approach(_ROUGH_GAP, _ROUGH_STEPS)),
             search.iteration,
         )
         least = max(standing.tol, _LEAST_GAIN) * iteration.upper
-        if kept is not None and iteration.upper > kept[1].iteration.upper - least:
+        if kept is not None and iteration.upper > kept.iteration.upper - least:
             break
-        kept = ball, search
+        kept = search
         promise = iteration.solver.levels.multipliers[-1] * iteration.formulation.unit
         dear = iteration.size > _DEAR or budget.elapsed > budget.seconds / 4
         if promise < least or dear or not settled or search.below_threshold:
             break
+        formulation, ball = _parts(search)
         ball = replace(ball, radius=_WIDENING * ball.radius)
     assert kept is not None
     return kept

@@ -36,8 +36,9 @@ def splits(terms: Terms) -> bool:
 
 
 class _Part(NamedTuple):
-    """One gain: its sum, its weight there, its rows in the stack, and its set of columns."""
+    """One gain: its number, its sum, its weight there, its rows, and its group of columns."""
 
+    number: int
     term: Term
     filters: Filters
     sum: int
@@ -52,6 +53,7 @@ class StackedProblem:
 
     In the stacked loop, a limit of 1 is scaled to ``level``, so that it compares with the
     objective. A group's columns are multiplied by its entry of ``splits``, and its rows divided.
+    Each gain's rows are further multiplied by its entry of ``balances``.
     """
 
     source: Plant
@@ -59,6 +61,7 @@ class StackedProblem:
     minimized: int
     level: float = 1.0
     splits: Array | None = None
+    balances: Array | None = None
 
     @staticmethod
     def of(problem: Problem) -> StackedProblem:
@@ -74,14 +77,18 @@ class StackedProblem:
     @cached_property
     def _layout(self) -> tuple[list[_Part], list[_Part]]:
         """Every gain, and the first of each group."""
-        parts, first, row = [], {}, 0
+        parts: list[_Part] = []
+        first: dict[object, _Part] = {}
+        row = 0
         for index, terms in enumerate(self.sums):
             for weight, term in terms:
                 filters = term.filters
                 key = term.cols, filters.right and term
                 group = list(first).index(key) if key in first else len(first)
                 height = filters.left.shape[0] if filters.left else len(term.rows)
-                parts.append(_Part(term, filters, index, weight, slice(row, row + height), group))
+                parts.append(
+                    _Part(len(parts), term, filters, index, weight, slice(row, row + height), group)
+                )
                 first.setdefault(key, parts[-1])
                 row += height
         return parts, list(first.values())
@@ -111,9 +118,28 @@ class StackedProblem:
         """``splits``, by default ones."""
         return np.ones(len(self.group_columns)) if self.splits is None else self.splits
 
+    @property
+    def gain_balances(self) -> Array:
+        """``balances``, by default ones."""
+        return np.ones(len(self._layout[0])) if self.balances is None else self.balances
+
+    def _size(self, part: _Part) -> float:
+        """The gain of a block whose weighted term is 1."""
+        level = 1.0 if part.sum < self.minimized else self.level
+        return level * float(self.gain_balances[part.number])
+
     def _factor(self, part: _Part) -> float:
         """The factor from a gain's own channels to its block."""
-        return part.weight * (1.0 if part.sum < self.minimized else self.level)
+        return part.weight * self._size(part)
+
+    @property
+    def scales(self) -> tuple[Array, Array]:
+        """The factors on the rows and on the columns of the stacked loop."""
+        rows, cols, splits = *map(np.ones, self.shape), self.group_splits
+        for part in self._layout[0]:
+            rows[part.rows] = self._factor(part) / splits[part.group]
+            cols[self.group_columns[part.group]] = splits[part.group]
+        return rows, cols
 
     @cached_property
     def _embedded(self) -> tuple[Plant, Array]:
@@ -160,25 +186,24 @@ class StackedProblem:
         return replace(youla, plant=plant, F=youla.F @ states, L=back @ youla.L)
 
     def program(
-        self, factors: Factors, unit: float = 1.0, ball: tuple[QBall, float] | None = None
+        self, factors: Factors, unit: float = 1.0, ball: tuple[QBall, float, float] | None = None
     ) -> BlockProgram:
         """The program for the stacked loop over ``unit``.
 
-        With a ``ball``, the loop has Q times the given factor as a last block.
+        With a ``ball``, the loop has Q times the two given factors as a last block.
         """
         sums: list[list[Block]] = [[] for _ in self.sums]
         for part in self._layout[0]:
             cols, limited = self.group_columns[part.group], part.sum >= self.minimized
             delay = 0 if part.term.homogeneous else _dead_time(factors, part.rows, cols)
             gauge = part.term.gauge(self._factor(part) / unit, delay)
-            sums[part.sum].append(
-                Block(part.rows, cols, gauge, self.level / unit if limited else 1)
-            )
-        rows, cols = shape = self.shape
+            size = self._size(part) / (unit if limited else 1.0)
+            sums[part.sum].append(Block(part.rows, cols, gauge, size))
+        height, width = shape = self.shape
         if ball is not None:
-            shape = rows + ball[0].youla.shape[0], cols + ball[0].youla.shape[1]
-            size = ball[0].radius * ball[1] / unit
-            sums.append([Block(slice(rows, shape[0]), slice(cols, shape[1]), PeakGauge(), size)])
+            shape = height + ball[0].youla.shape[0], width + ball[0].youla.shape[1]
+            size = ball[0].radius * ball[1] * ball[2] / unit
+            sums.append([Block(slice(height, shape[0]), slice(width, shape[1]), PeakGauge(), size)])
         blocks = tuple(map(tuple, sums))
         return BlockProgram(shape, blocks[: self.minimized], blocks[self.minimized :])
 

@@ -11,6 +11,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from robustl1.certificates.duality import Support
 from robustl1.systems.realization import Array
 
@@ -52,6 +54,14 @@ class Gauge(ABC):
     def grid_support(self, G: Array) -> Support:
         """The same for a periodic window."""
         return self.support(G)
+
+    def relaxed(self) -> "Gauge":
+        """The gauge for the first samples of a loop, times `taper`."""
+        return self
+
+    def taper(self, length: int) -> Array:
+        """Weights for the samples 0 to ``length`` with which a loop's gain is no larger."""
+        return np.ones(length + 1)
 
     def usable(self, G: Array) -> Array:
         """``G`` without whatever would make its weight infinite."""

@@ -34,7 +34,7 @@ class EnvelopeGauge(Gauge):
     def __init__(self, lower: Array, upper: Array, scale: float, summed: bool, fixed: int) -> None:
         self._lower, self._upper, self._scale = lower, upper, scale
         self._summed, self._fixed = summed, fixed
-        self._sides = np.zeros((0, 0))
+        self._sides: Array = np.zeros((0, 0))
 
     def _bounds(self, length: int) -> tuple[Array, Array]:
         lower, upper = (
@@ -112,7 +112,7 @@ class EnvelopeGauge(Gauge):
     def _tube(self, target: float) -> tuple[Array, Array]:
         """The least and the most that may be added to each sample of the point."""
         lower, upper = self._bounds(self._point.shape[1])
-        widening = target - self._step * self._scale
+        widening: float | Array = target - self._step * self._scale
         if widening < 0:
             widening = widening * self._room(lower, upper)
         return (

@@ -12,12 +12,15 @@ from scipy import fft
 
 from robustl1.analysis.induced import dual_exponent
 from robustl1.certificates.duality import Support
-from robustl1.certificates.spectrum import energy_outside, mean_dual_norm, nuclear_norms
+from robustl1.certificates.spectrum import bohman, energy_outside, mean_dual_norm, nuclear_norms
 from robustl1.solvers.gauges.base import Gauge, Line
 from robustl1.systems.realization import Array
 
 # A window's frequencies can miss a peak between them. So many times as many hardly do.
 _OVERSAMPLING = 4
+# The shape of Kaiser's taper for a band, which lets less than 1e-5 out of it; and the frequencies
+# of a window over which it spreads a line, to each side
+_KAISER, _KAISER_SPREAD = 14.0, 5.0
 # Halvings that fix a multiplier of a q-norm to about 1e-7 of its range
 _BISECTIONS = 24
 
@@ -186,20 +189,28 @@ class LargestNormGauge(_Largest):
 class FrequencyGauge(_Largest):
     """The largest singular value, or entry, at the frequencies of a ``band`` in rad/sample.
 
-    A window counts its frequencies from ``inset`` steps within the band. The default reaches just
-    beyond it. A dual that must stay in the band once it is tapered needs several steps of room.
+    A window counts its frequencies to just beyond the band. If ``relaxed``, the gauge is for a loop
+    that `taper` has smoothed. That spreads each frequency of the dual, which must then keep its
+    distance from the edges of the band.
     """
 
-    two_sided = gridded = True
+    two_sided = True
 
     def __init__(
-        self, entrywise: bool, band: tuple[float, float] | None, inset: float = -1.0
+        self, entrywise: bool, band: tuple[float, float] | None, relaxed: bool = False
     ) -> None:
-        self._entrywise, self.band, self._inset = entrywise, band, inset
+        self._entrywise, self.band = entrywise, band
+        self.gridded, self._inset = not relaxed, _KAISER_SPREAD if relaxed else -1.0
 
-    def narrowed(self, inset: float) -> "FrequencyGauge":
-        """The same gain with another ``inset``."""
-        return FrequencyGauge(self._entrywise, self.band, inset)
+    def relaxed(self) -> Gauge:
+        """See `Gauge`."""
+        return FrequencyGauge(self._entrywise, self.band, relaxed=True)
+
+    def taper(self, length: int) -> Array:
+        """Smoothing a spectrum lowers its peak, so the tapered loop relaxes the limit."""
+        if self.band:
+            return np.kaiser(2 * length + 1, _KAISER)[length:]
+        return bohman(np.arange(length + 1) / length)
 
     def _bins(self, length: int, inset: float) -> slice:
         low, high = self.band or (0.0, math.pi)
@@ -227,7 +238,7 @@ class FrequencyGauge(_Largest):
 
     def gain(self, T: Array) -> float:
         """See `Gauge`."""
-        if self.band and self._inset > 0:
+        if not self.gridded:
             return self.grid_gain(T)
         length = _OVERSAMPLING * fft.next_fast_len(T.shape[2], real=True)
         spectrum = fft.rfft(T, length)[:, :, self._bins(length, 0.0)]

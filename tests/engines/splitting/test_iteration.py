@@ -44,7 +44,9 @@ def test_plain_parameter_of_a_stable_plant_is_the_textbook_one():
     youla = plain_youla(plant)
     Q = Realization.fir(np.random.default_rng(0).standard_normal((3, 2, 3)))
     K = youla.controller(Q)
-    k, p, q, back = (s.evaluate(1.5j)[0] for s in (K, plant.P22, Q, youla.parameter(K)))
+    P22 = plant.given.select(slice(plant.nz, None), slice(plant.nw, None))
+    systems = plant.user_controller(K), P22, Q, youla.parameter(K)
+    k, p, q, back = (system.evaluate(1.5j)[0] for system in systems)
     assert k @ np.linalg.inv(np.eye(2) - p @ k) == pytest.approx(q)
     assert back == pytest.approx(q)
 
