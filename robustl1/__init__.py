@@ -43,7 +43,16 @@ from robustl1.errors import (
 )
 from robustl1.files import FileError, UnsupportedObject, loadmat, savemat, system_from_matrices
 from robustl1.results import Info, Result
-from robustl1.specifications import Envelope, H2Gain, HinfGain, InitialStateGain, PeakGain
+from robustl1.specifications import (
+    DelayMargin,
+    DiskMargin,
+    Envelope,
+    H2Gain,
+    HinfGain,
+    InitialStateGain,
+    IntegratedError,
+    PeakGain,
+)
 from robustl1.systems.blocks import DynamicBlock, PerformanceBlock, RealParameter
 from robustl1.systems.generalized import GeneralizedPlant
 from robustl1.systems.weighting import augw
@@ -54,6 +63,8 @@ __version__ = "0.1.0"
 __all__ = [
     "AffineLaw",
     "Claim",
+    "DelayMargin",
+    "DiskMargin",
     "DynamicBlock",
     "Envelope",
     "EqualizedDesign",
@@ -73,6 +84,7 @@ __all__ = [
     "InfeasibleError",
     "Info",
     "InitialStateGain",
+    "IntegratedError",
     "L1Design",
     "L1Result",
     "Margins",

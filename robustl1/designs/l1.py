@@ -13,10 +13,9 @@ from robustl1.results import Plotter
 from robustl1.search import Driver
 from robustl1.specifications.algebra import Constraint, Objective
 from robustl1.specifications.fields import specified_fields
+from robustl1.specifications.initial import check_initial
 from robustl1.specifications.pictures import specification_plots
 from robustl1.specifications.problem import check_problem
-from robustl1.specifications.terms import Loop
-from robustl1.systems.convert import realize
 from robustl1.systems.generalized import Partition
 from robustl1.systems.plant import check_plant
 
@@ -45,9 +44,7 @@ class L1Result(SpecifiedReducible):
     _title = "L1Design"
 
     def _plots(self) -> dict[str, Plotter]:
-        return super()._plots() | specification_plots(
-            self._problem, Loop(realize(self.closed_loop))
-        )
+        return super()._plots() | specification_plots(self._problem, self._loop)
 
 
 class L1Design:
@@ -64,10 +61,10 @@ class L1Design:
     nmeas, ncon : int, str or list of str, optional
         The numbers of measurements and controls, or their names. A `GeneralizedPlant` knows them.
     minimize : gain or weighted sum of gains, optional
-        Built from `PeakGain`, `H2Gain`, `HinfGain` and `InitialStateGain`. The default is
-        ``PeakGain()``, the l1 norm of the whole loop.
+        Built from `PeakGain`, `IntegratedError`, `H2Gain`, `HinfGain` and `InitialStateGain`. The
+        default is ``PeakGain()``, the l1 norm of the whole loop.
     subject_to : list of constraints
-        Limits such as ``PeakGain("u") <= 2``, and any `Envelope`.
+        Limits such as ``PeakGain("u") <= 2`` or ``DiskMargin() >= 0.6``, and any `Envelope`.
     dt : float, optional
         The period at which to sample a continuous plant, by zero-order hold.
 
@@ -95,7 +92,8 @@ class L1Design:
         subject_to: Iterable[Constraint] | Constraint = (),
         dt: float | None = None,
     ) -> None:
-        self._problem = check_problem(check_plant(P, nmeas, ncon, dt=dt), minimize, subject_to)
+        plant = check_plant(P, nmeas, ncon, dt=dt, check_modes=False)
+        self._problem = check_problem(plant, minimize, subject_to)
 
     def solve(
         self,
@@ -108,6 +106,7 @@ class L1Design:
         tap_bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
         solver: str | None = None,
         progress: bool | None = None,
+        initial: Any = None,
     ) -> L1Result:
         """Search for the optimum, and prove how close to it the controller is.
 
@@ -134,6 +133,9 @@ class L1Design:
             only. By default, peak gains with sizes left out need no such solver.
         progress : bool, optional
             Show a progress bar. By default it appears after 2 s, on a terminal or in a notebook.
+        initial : StateSpace, TransferFunction or Result, optional
+            A controller that stabilizes the plant, for ``u = K y``. If it keeps the limits, the
+            result is never worse. Plots show it beside the new one.
 
         Returns
         -------
@@ -166,5 +168,6 @@ class L1Design:
             tap_bounds=tap_bounds,
             solver=solver,
         )
-        outcome = solve_problem(self._problem, chosen, driver)
+        start = check_initial(initial, self._problem.plant)
+        outcome = solve_problem(self._problem, chosen, driver, initial=start)
         return L1Result(**specified_fields(self._problem, outcome), _problem=self._problem)

@@ -1,13 +1,26 @@
 """Which engine solves a problem to specifications."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 from robustl1.engines.finite import ProgramOptions, finite_program, growing_programs, program_scope
 from robustl1.engines.q_bound import verifier
 from robustl1.engines.splitting import Formulation, WarmStart, formulate, splits, splitting
+from robustl1.errors import OptionError
 from robustl1.runtime.parallel import one_blas_thread
-from robustl1.search import Driver, Engine, Outcome, Standing, Status, subsearch
+from robustl1.search import (
+    Candidate,
+    Driver,
+    Engine,
+    Note,
+    Outcome,
+    Report,
+    Standing,
+    Status,
+    subsearch,
+)
+from robustl1.specifications.initial import Initial
 from robustl1.specifications.problem import Problem
 
 # If the H2 optimum is zero, what is measured is the rounding of high gains, and this much larger.
@@ -17,7 +30,11 @@ _BOUND_TOL, _BOUND_TIME = 0.4, 0.4
 
 
 def solve_problem(
-    problem: Problem, chosen: ProgramOptions, driver: Driver, warm: WarmStart | None = None
+    problem: Problem,
+    chosen: ProgramOptions,
+    driver: Driver,
+    warm: WarmStart | None = None,
+    initial: Initial | None = None,
 ) -> Outcome:
     """Run the search that ``chosen`` asks for. ``facts["warm"]`` may start the next one.
 
@@ -27,6 +44,11 @@ def solve_problem(
     scope = program_scope(chosen)
     with one_blas_thread():
         if chosen.taps is not None or chosen.horizon is not None:
+            if initial is not None:
+                raise OptionError(
+                    "initial starts a search over all controllers, and taps or horizon fix one "
+                    "finite program. Leave out initial, or both sizes."
+                )
             return driver.run(partial(finite_program, problem, chosen), problem.score, scope)
         relaxed = replace(problem, limits=tuple(c for c in problem.limits if splits(c.terms)))
         formulation = formulate(relaxed) if splits(problem.objective) else None
@@ -39,7 +61,24 @@ def solve_problem(
             engine = partial(_by_splitting, problem, formulation, warm)
         else:
             engine = partial(_by_programs, problem, relaxed, formulation, chosen.solver)
-        return driver.run(engine, verifier(problem, scope), scope)
+        return driver.run(partial(_from_initial, initial, engine), verifier(problem, scope), scope)
+
+
+def _from_initial(
+    initial: Initial | None, engine: Callable[[Standing], Engine[Status | None]], standing: Standing
+) -> Engine[Status | None]:
+    """Offer the user's controller first. Every engine builds on the best design so far."""
+    if initial is not None:
+        yield Report(initial=initial.given)
+        verified = None if initial.own is None else (yield Candidate(initial.own))
+        if verified is None:
+            yield Note("The initial controller lacks the integral action that the problem needs.")
+        elif verified.feasible:
+            yield Note(f"The initial controller reaches {verified.value:.6g}.")
+        else:
+            broken = [limit.statement for limit in verified.measurement.exceeded] or ["q_bound"]
+            yield Note(f"The initial controller does not keep {' or '.join(broken)}.")
+    return (yield from engine(standing))
 
 
 def _by_splitting(
@@ -72,5 +111,5 @@ def _by_programs(
         yield from found.proofs
     if standing.infeasible:
         return None
-    youla = formulation and formulation.source_youla
+    youla = formulation.source_youla if formulation else None
     return (yield from growing_programs(problem, youla, solver, standing))

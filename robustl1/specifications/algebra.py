@@ -13,8 +13,10 @@ from robustl1.specifications.terms import Loop, Signals, Term, Terms
 from robustl1.systems.channels import Channels, channel_indices, signal_names
 from robustl1.systems.convert import is_discrete, realize_exactly
 
-# What rounding a measurement up can add to a gain that is at its limit
-_SLACK = 2e-8
+#: What rounding a measurement up can add to a gain that is at its limit.
+SLACK = 2e-8
+# Advice adds this share to what a limit needs, to leave room for an objective.
+_ROOM = 2e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,29 @@ class Limit:
     slack: float = 0.0
     #: The place in ``subject_to`` and the text of the constraint, which may make several limits.
     source: tuple[int, str] | None = None
+
+    @property
+    def statement(self) -> str:
+        """The limit as the user wrote it."""
+        return f"{self.name} <= {self.bound:g}" if self.bound else self.name
+
+    def shown(self, value: float) -> float:
+        """A value of the sum in the terms of `statement`."""
+        return value
+
+    def advice(self, value: float, loop: Loop | None) -> str:
+        """How far to move the limit, so that a loop with this value keeps it."""
+        enough = value + _ROOM * max(value, self.scale)
+        digit = 10.0 ** (math.floor(math.log10(enough)) - 3)
+        enough = math.ceil(enough / digit) * digit
+        if not self.bound:
+            return f"both bounds of {self.name} outward by {enough:g}"
+        return f"{self.name} to {enough:g} (+{percent(enough / self.bound - 1)})"
+
+
+def percent(share: float) -> str:
+    """A share in words."""
+    return f"{share:,.0%}" if share >= 1 else f"{100 * share:.3g}%"
 
 
 class Constraint(ABC):
@@ -181,7 +206,7 @@ class GainLimit(Constraint):
 
     def _limits(self, signals: Signals) -> list[Limit]:
         terms, bound = self._gain._terms(signals), self._bound
-        return [Limit(repr(self._gain), terms, bound, bound, _SLACK * bound)]
+        return [Limit(repr(self._gain), terms, bound, bound, SLACK * bound)]
 
     def __repr__(self) -> str:
         return f"{self._gain!r} <= {self._bound:g}"

@@ -59,8 +59,9 @@ class BudgetTerm(Term):
 
     def measure(self, loop: Loop) -> float:
         """The value over infinite time."""
-        # The term covers the whole loop, whose Schur form the check of stability has left cached.
-        gains = budgeted_gains(loop.system, self.budgets, self.ellipsoid)[0]
+        gains = budgeted_gains(
+            loop.select(self.rows, self.cols).system, self.budgets, self.ellipsoid
+        )[0]
         return float(gains.sum(axis=1).max())
 
     def expression(self, view: View) -> Any:

@@ -126,7 +126,7 @@ class Envelope(Constraint):
                 reach = 1.0 if signals.sizes is None else signals.sizes[row, fields["cols"]].max()
                 scale = _typical_bound(lower, upper) or float(np.abs(signal).max() * reach) or 1.0
                 name = repr(self) + f" on {signals.outputs[row]}" * (outputs > 1)
-                own = fields | {"name": name, "rows": (row,), "scale": scale}
+                own: dict[str, Any] = fields | {"name": name, "rows": (row,), "scale": scale}
                 term = EnvelopeTerm(**own, signal=signal, lower=lower, upper=upper)
                 limits.append(Limit(name, ((1.0, term),), 0.0, scale, _SLACK * scale))
         return limits

@@ -15,6 +15,7 @@ def specified_fields(problem: Problem, outcome: Outcome) -> dict[str, Any]:
     The origin of the design may have the values of terms ``within_horizon``.
     """
     design, info = outcome.design(), Info(**outcome.info)
+    info = replace(info, notes=(*info.notes, *problem.notes))
     measurement, within = design.measurement, getattr(design.origin, "within_horizon", None)
     if exceeded := measurement.exceeded:
         listed = "; ".join(
@@ -32,5 +33,6 @@ def specified_fields(problem: Problem, outcome: Outcome) -> dict[str, Any]:
         **loop_fields(problem.plant, design.controller),
         **outcome.claims,
         "info": info,
+        "initial_controller": outcome.facts.get("initial"),
         "specifications": measurement.table(program),
     }

@@ -172,10 +172,9 @@ class HinfTerm(Term):
             on_left, on_right = all_pass_for(left, target), all_pass_for(right)
             left, right = times_all_pass(on_left, left), times_all_pass(on_right, right)
             target = times_all_pass(on_left @ on_right, target)
-        return Filters(
-            *(None if _is_constant(W, np.eye(len(W.D))) else W for W in (left, right)),
-            None if _is_constant(target, np.zeros(target.shape)) else target,
-        )
+        after, before = (None if _is_constant(W, np.eye(len(W.D))) else W for W in (left, right))
+        aim = None if _is_constant(target, np.zeros(target.shape)) else target
+        return Filters(after, before, aim)
 
     @property
     def filter_order(self) -> int:

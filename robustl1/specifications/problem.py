@@ -14,8 +14,11 @@ from robustl1.errors import OptionError
 from robustl1.search import Candidate, Score
 from robustl1.specifications.algebra import Constraint, Limit, Objective
 from robustl1.specifications.gains import PeakGain
+from robustl1.specifications.margins import DelayLimit
+from robustl1.specifications.placing import place
 from robustl1.specifications.table import Specification, SpecificationTable
 from robustl1.specifications.terms import Loop, Signals, Term, Terms
+from robustl1.systems.extension import with_disturbances
 from robustl1.systems.plant import Plant
 from robustl1.systems.realization import Array, Realization
 
@@ -67,11 +70,8 @@ class Problem:
         plant, nw = self.plant, self.plant.nw
         if self.cols[-1] < nw:
             return plant
-        s = plant.system
-        pairs = (s.B, s.A / plant.units.states), (s.D, s.C / plant.units.states)
-        B, D = (np.hstack([M[:, :nw], new, M[:, nw:]]) for M, new in pairs)
-        inputs = (*plant.w_names, *plant.states, *plant.inputs[nw:])
-        return replace(plant, system=Realization(s.A, B, s.C, D), inputs=inputs)
+        s, units = plant.system, plant.units.state_factors(plant.system.order)
+        return with_disturbances(plant, s.A / units, s.C / units, "initial")[0]
 
     def verify(self, K: Realization, start: Sequence[Realization] = ()) -> Measurement | None:
         """Measure a controller that first follows ``start``; ``None`` unless it stabilizes."""
@@ -82,13 +82,13 @@ class Problem:
     def measure(self, loop: Realization, start: Sequence[Realization] = ()) -> Measurement:
         """Measure every term over infinite time, on a stable loop from `Plant.close`."""
         whole = Loop(loop, tuple(start))
-        measurement = Measurement(self, {term: term.measure(whole) for term in self.terms})
+        measurement = Measurement(self, {term: term.measure(whole) for term in self.terms}, whole)
         return replace(measurement, floor=self._floor(loop, measurement.objective))
 
     def score(self, candidate: Candidate) -> Score | None:
         """The `Verifier` of this problem. An origin with a ``start`` makes a time-varying law."""
         measurement = self.verify(candidate.controller, getattr(candidate.origin, "start", ()))
-        return measurement and measurement.score
+        return None if measurement is None else measurement.score
 
     @cached_property
     def _open_sizes(self) -> list[tuple[float, Array]]:
@@ -99,6 +99,24 @@ class Problem:
             (direct[block].max() or through[block].max(), np.maximum(direct, through)[block])
             for block in blocks
         ]
+
+    @property
+    def notes(self) -> list[str]:
+        """What a lower bound for this problem takes for granted."""
+        notes, integrator = [], self.plant.integrator
+        if any(isinstance(limit, DelayLimit) for limit in self.limits):
+            notes.append(
+                "DelayMargin is held by a sufficient condition, and the lower bound is for the "
+                "controllers that meet that condition."
+            )
+        if integrator is not None and integrator.order and self.plant.nmeas > 1:
+            names = self.plant.outputs[self.plant.nz :]
+            summed = ", ".join(names[j] for j in np.flatnonzero(integrator.rows.any(axis=0)))
+            notes.append(
+                f"The controller has {integrator.order} integrator(s) on {summed}, and the lower "
+                "bound is for the controllers that have those."
+            )
+        return notes
 
     @property
     def scale(self) -> float:
@@ -132,6 +150,7 @@ class Measurement:
 
     problem: Problem
     values: Values
+    loop: Loop | None = None
     #: An objective this small counts as zero.
     floor: float = 0.0
 
@@ -158,10 +177,9 @@ class Measurement:
 
     @property
     def usage(self) -> float:
-        """The largest ratio of a limited value to its limit. It is at most 1 if all hold."""
-        excesses = (
-            (total(c.terms, self.values) - c.bound - c.slack) / c.scale for c in self.problem.limits
-        )
+        """The largest ratio of a limited value to its limit."""
+        limits = self.problem.limits
+        excesses = ((total(c.terms, self.values) - c.bound) / c.scale for c in limits)
         return max(0.0, 1 + max(excesses, default=-1.0))
 
     @property
@@ -176,12 +194,14 @@ class Measurement:
         for limit in self.problem.limits:
             constraints.setdefault(limit.source or limit, []).append(limit)
 
-        def row(name: str, sums: list[Terms], **fields: Any) -> Specification:
-            achieved, within = (
-                None if values is None else max(total(terms, values) for terms in sums)
-                for values in (self.values, program)
+        def row(name: str, sums: list[Terms], shown: Any = float, **fields: Any) -> Specification:
+            def largest(values: Values) -> float:
+                return shown(max(total(terms, values) for terms in sums))
+
+            within = None if program is None else largest(program)
+            return Specification(
+                name=name, achieved=largest(self.values), program_value=within, **fields
             )
-            return Specification(name=name, achieved=achieved, program_value=within, **fields)  # type: ignore[arg-type]
 
         rows = [
             row(term.name, [((1.0, term),)], weight=weight, limit=None, met=True)
@@ -190,14 +210,23 @@ class Measurement:
         for own in constraints.values():
             first = own[0]
             name, met = first.source[1] if first.source else first.name, not {*own} & {*exceeded}
-            rows.append(row(name, [c.terms for c in own], weight=None, limit=first.bound, met=met))
+            sums, bound = [c.terms for c in own], first.shown(first.bound)
+            rows.append(row(name, sums, first.shown, weight=None, limit=bound, met=met))
         return SpecificationTable(rows)
 
 
-def check_problem(plant: Plant, minimize: Any = None, subject_to: Any = ()) -> Problem:
-    """Check ``minimize`` and ``subject_to``. The default objective is the whole l1 norm."""
+def plant_signals(plant: Plant) -> Signals:
+    """The names against which specifications for a plant are resolved."""
     sizes = np.maximum(*plant.channel_sizes)
-    signals = Signals(plant.z_names, plant.w_names, plant.states, plant.dt, sizes)
+    return Signals(plant.z_names, plant.w_names, plant.states, plant.dt, sizes)
+
+
+def check_problem(plant: Plant, minimize: Any = None, subject_to: Any = ()) -> Problem:
+    """Check ``minimize`` and ``subject_to``. The default objective is the whole l1 norm.
+
+    The modes of ``plant`` are checked here, since an integrating weight may be among them.
+    """
+    signals = plant_signals(plant)
     if minimize is None:
         minimize = PeakGain()
     if not isinstance(minimize, Objective):
@@ -221,4 +250,12 @@ def check_problem(plant: Plant, minimize: Any = None, subject_to: Any = ()) -> P
             )
         own = entry._limits(signals)
         limits += [replace(c, source=(i, repr(entry))) for c in own] if len(own) > 1 else own
-    return Problem(plant, objective, tuple(c for c in limits if c.terms and c.bound < math.inf))
+    stated = Problem(plant, objective, tuple(c for c in limits if c.terms and c.bound < math.inf))
+    plant, placed = place(plant, stated.terms)
+
+    def moved(terms: Terms) -> Terms:
+        return tuple((weight, placed.get(term, term)) for weight, term in terms)
+
+    return Problem(
+        plant, moved(objective), tuple(replace(c, terms=moved(c.terms)) for c in stated.limits)
+    )

@@ -20,6 +20,7 @@ from robustl1.systems.convert import (
     zero_order_hold,
 )
 from robustl1.systems.generalized import GeneralizedPlant, Partition, partition
+from robustl1.systems.integral_action import Integrator
 from robustl1.systems.modes import minimal, unstabilizable_mode
 from robustl1.systems.realization import Array, Realization, krylov_rows
 from robustl1.systems.rounded import feedback, stable_feedback
@@ -46,6 +47,15 @@ class Plant:
     outputs: tuple[str, ...]
     states: tuple[str, ...]
     units: Units
+    #: The user's plant, if this one extends it by further channels or by an ``integrator``.
+    origin: Plant | None = None
+    #: The part of every controller that this plant holds as its last states.
+    integrator: Integrator | None = None
+
+    @property
+    def user(self) -> Plant:
+        """The plant that results show."""
+        return self.origin or self
 
     @property
     def discrete(self) -> bool:
@@ -131,18 +141,36 @@ class Plant:
         """
         return stable_feedback(self.given, self.units.inverse.controller(K), self.discrete)
 
+    def user_controller(self, K: Realization) -> Realization:
+        """A controller of this plant as one of the user's."""
+        whole = K if self.integrator is None else self.integrator.before(K)
+        return self.units.inverse.controller(whole)
+
+    def own_controller(self, K: Realization) -> Realization:
+        """A controller of the user's plant as one of this."""
+        K = self.units.controller(K)
+        return K if self.integrator is None else self.integrator.removed_from(K)
+
     def controller_statespace(self, K: Realization) -> ct.StateSpace:
-        """A controller in the user's units, with the plant's time base and signal names."""
-        K = self.units.inverse.controller(K)
-        return to_statespace(K, self.dt, self.outputs[self.nz :], self.inputs[self.nw :])
+        """`user_controller`, with the plant's time base and signal names."""
+        names = self.outputs[self.nz :], self.inputs[self.nw :]
+        return to_statespace(self.user_controller(K), self.dt, *names)
+
+    def user_channels(self, loop: Realization) -> Realization:
+        """A closed loop without the channels that the user's plant lacks."""
+        user = self.user
+        return loop if user is self else loop.select(slice(user.nz), slice(user.nw))
 
     def loop_statespace(self, loop: Realization) -> ct.StateSpace:
-        """A closed loop with the plant's time base and signal names."""
-        return to_statespace(loop, self.dt, self.w_names, self.z_names)
+        """`user_channels`, with the plant's time base and signal names."""
+        return to_statespace(
+            self.user_channels(loop), self.dt, self.user.w_names, self.user.z_names
+        )
 
     def generalized(self) -> GeneralizedPlant:
         """The plant as users see it."""
-        system = to_statespace(self.given, self.dt, self.inputs, self.outputs, self.states)
+        user = self.user
+        system = to_statespace(user.given, self.dt, user.inputs, user.outputs, user.states)
         return GeneralizedPlant(system, self.nmeas, self.ncon)
 
 
@@ -186,7 +214,7 @@ def check_plant(
     names = tuple(inputs), tuple(outputs), tuple(states)
     plant = Plant(units.plant(system), ny, nu, time_base, *names, units)
     if check_modes:
-        _require_stabilizable(plant, name)
+        require_stabilizable(plant, name)
     return plant
 
 
@@ -205,7 +233,7 @@ def _check_size(P: Any, name: str) -> None:
         )
 
 
-def _require_stabilizable(plant: Plant, name: str = "P") -> None:
+def require_stabilizable(plant: Plant, name: str = "P") -> None:
     """Raise `PlantError` if an unstable mode is out of reach of ``u`` or out of sight of ``y``."""
     P22 = plant.P22
     if plant.system.is_stable(plant.discrete):

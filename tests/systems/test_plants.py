@@ -124,8 +124,8 @@ HIDDEN = ct.ss(
         (lambda: rl.L1Design(random_plant(0), 1, 1, dt=0.5), r"dt=1.*dt=0\.5"),
         (lambda: rl.L1Design(HIDDEN, 1, 1), r"not stabilizable.*z = 1\.25.*state level,"),
         (
-            lambda: rl.L1Design(rl.augw(ct.tf(1, [1, 0], 1), ct.tf(1, [1, -1], 1))),
-            r"not detectable.*z = 1,.*W1_x\[0\].*weight",
+            lambda: rl.L1Design(rl.augw(ct.tf(1, [1, 0], 1), 1, ct.tf(1, [1, -1], 1))),
+            r"not detectable.*z = 1,.*W2_x\[0\].*weight",
         ),
         (lambda: rl.L1Design(ct.tf(1, np.ones(5000), 1), 1, 1), "size limit of 1000 states"),
     ],

@@ -22,6 +22,7 @@ from robustl1.runtime import options
 from robustl1.runtime.parallel import Seed, check_jobs, generator
 from robustl1.search import Driver
 from robustl1.specifications.algebra import Constraint
+from robustl1.specifications.initial import check_initial
 from robustl1.specifications.problem import check_problem
 from robustl1.systems.generalized import Partition
 from robustl1.systems.plant import check_plant
@@ -82,7 +83,7 @@ class FlexibleL1:
         subject_to: Iterable[Constraint] | Constraint = (),
         dt: float | None = None,
     ) -> None:
-        plant = check_plant(P, nmeas, ncon, dt=dt)
+        plant = check_plant(P, nmeas, ncon, dt=dt, check_modes=False)
         self._budget = check_budget("budget", budget, plant)
         self._ellipsoid = options.flag("ellipsoid", ellipsoid)
         self._base = check_problem(plant, None, subject_to)
@@ -99,12 +100,13 @@ class FlexibleL1:
         solver: str | None = None,
         method: Method = "exact",
         progress: bool | None = None,
+        initial: Any = None,
     ) -> FlexibleResult:
         """Search for the least budgeted gain, and prove how close to it the controller is.
 
         Parameters
         ----------
-        tol, time_limit, taps, horizon, q_bound, tap_bounds, solver, progress
+        tol, time_limit, taps, horizon, q_bound, tap_bounds, solver, progress, initial
             As for `L1Design.solve`.
         method : {"exact", "shared"}
             ``"shared"`` solves Theorem 4.2 as printed, with one multiplier a disturbance for
@@ -130,7 +132,9 @@ class FlexibleL1:
         """
         driver = Driver("FlexibleL1", tol=tol, time_limit=time_limit, progress=progress)
         flexible = self._flexible(taps, horizon, q_bound, tap_bounds, solver, method)
-        return flexible.solve(self._budget, driver).result
+        return flexible.solve(
+            self._budget, driver, initial=check_initial(initial, self._base.plant)
+        ).result
 
     def tradeoff(
         self,
@@ -179,7 +183,7 @@ class FlexibleL1:
         flexible = self._flexible(taps, horizon, q_bound, tap_bounds, solver, method)
         several = np.iterable(budgets) and not isinstance(budgets, str)
         checked = [
-            check_budget(f"budgets[{k}]", budget, self._base.plant)
+            check_budget(f"budgets[{k}]", budget, self._base.plant.user)
             for k, budget in zip(range(_MOST_BUDGETS + 1), budgets if several else (), strict=False)
         ]
         if not 0 < len(checked) <= _MOST_BUDGETS:

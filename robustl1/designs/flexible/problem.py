@@ -14,7 +14,8 @@ from robustl1.runtime.arrays import real_values
 from robustl1.search import Driver, Outcome
 from robustl1.specifications.budget import BudgetedGain
 from robustl1.specifications.fields import specified_fields
-from robustl1.specifications.problem import Problem, check_problem
+from robustl1.specifications.initial import Initial
+from robustl1.specifications.problem import Problem, plant_signals
 from robustl1.systems.plant import Plant
 from robustl1.systems.realization import Array
 
@@ -65,12 +66,14 @@ class FlexibleProblem:
         scale = float(budget.max()) if budget.max() < _SMALL_SCALE else 1.0
         weight = scale**0.5 if self.ellipsoid else scale
         gain = weight * BudgetedGain(budget / scale, shared=self.shared, ellipsoid=self.ellipsoid)
-        return replace(self.base, objective=check_problem(self.base.plant, gain).objective)
+        return replace(self.base, objective=gain._terms(plant_signals(self.base.plant.user)))
 
-    def solve(self, budget: Array, driver: Driver, warm: Any = None) -> BudgetDesign:
+    def solve(
+        self, budget: Array, driver: Driver, warm: Any = None, initial: Initial | None = None
+    ) -> BudgetDesign:
         """Run a search at one budget."""
         problem = self.problem(budget)
-        outcome = solve_problem(problem, self.chosen, driver, warm)
+        outcome = solve_problem(problem, self.chosen, driver, warm, initial)
         result = self.result(budget, problem, outcome)
         return BudgetDesign(result, outcome.bound, outcome.facts.get("warm"))
 
@@ -83,7 +86,6 @@ class FlexibleProblem:
                 "to minimize the gain itself."
             )
             fields["info"] = replace(fields["info"], notes=(*fields["info"].notes, note))
-        loop = problem.plant.close(outcome.design().controller)
-        assert loop is not None
+        loop = problem.plant.user_channels(outcome.design().measurement.loop.system)
         gains = budget_fields(loop, budget, self.ellipsoid)
         return FlexibleResult(**fields, **gains, ellipsoid=self.ellipsoid, _problem=problem)

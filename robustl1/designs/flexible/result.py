@@ -136,7 +136,8 @@ class FlexibleResult(SpecifiedReducible):
         return with_bounds(failure, response, omitted, self.budget, self.ellipsoid)
 
     def _rebuilt(self, plant: Plant, K: Realization, loop: Realization) -> dict[str, Any]:
-        return super()._rebuilt(plant, K, loop) | budget_fields(loop, self.budget, self.ellipsoid)
+        gains = budget_fields(plant.user_channels(loop), self.budget, self.ellipsoid)
+        return super()._rebuilt(plant, K, loop) | gains
 
     def _details(self) -> list[tuple[str, str]]:
         limited = "sum of w^2" if self.ellipsoid else "sum of |w|"

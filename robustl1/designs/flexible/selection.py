@@ -30,7 +30,7 @@ def smallest_budget(
     progress: bool | None,
 ) -> FlexibleResult:
     """Bracket the budget at which ``risk`` falls to ``probability``, and bisect."""
-    plant = flexible.base.plant
+    plant = flexible.base.plant.user
     # By Hoeffding's inequality this is enough for the ellipsoid, and it is a fair guess otherwise.
     budget = max(-2 * math.log(probability), 1.0)
     failed, passed, best, reached, tried = 0.0, math.inf, None, math.nan, 0

@@ -145,7 +145,7 @@ def _with_controller_of(
     def inherit(standing: Standing) -> Engine[Status]:
         yield Report(method=info.method, solver=info.solver)
         yield own.bound
-        yield Candidate(problem.plant.units.controller(realize(other.controller)))
+        yield Candidate(problem.plant.own_controller(realize(other.controller)))
         return "stalled" if own.result.status == "optimal" else own.result.status
 
     driver = Driver("tradeoff", tol=info.tol, time_limit=np.inf, progress=False)

@@ -16,8 +16,8 @@ from robustl1.search import Driver, Engine, Report, Standing, Status
 from robustl1.solvers.backend import check_solver
 from robustl1.specifications.algebra import Constraint, Objective
 from robustl1.specifications.fields import specified_fields
+from robustl1.specifications.initial import check_controller
 from robustl1.specifications.problem import check_problem
-from robustl1.systems.convert import common_time_base, realize
 from robustl1.systems.generalized import Partition
 from robustl1.systems.plant import Plant, check_plant
 from robustl1.systems.realization import Realization
@@ -84,7 +84,7 @@ class PurifiedOutputLaw:
     ) -> None:
         self._order = options.count("order", order, minimum=0)
         self._settling = options.count("settling_time", settling_time, minimum=0)
-        plant = check_plant(P, nmeas, ncon, dt=dt)
+        plant = check_plant(P, nmeas, ncon, dt=dt, check_modes=False)
         self._problem = check_problem(plant, minimize, subject_to)
         self._prefeedback = None if prefeedback is None else _check_prefeedback(prefeedback, plant)
 
@@ -196,14 +196,7 @@ class PurifiedOutputLaw:
 
 
 def _check_prefeedback(prefeedback: Any, plant: Plant) -> Realization:
-    K = realize(prefeedback, "prefeedback")
-    common_time_base({"P": plant, "prefeedback": prefeedback})
-    if K.shape != (plant.ncon, plant.nmeas):
-        raise PlantError(
-            f"prefeedback is {K.shape[0]} by {K.shape[1]}, but maps {plant.nmeas} measurement(s) "
-            f"to {plant.ncon} control(s). Pass one that is {plant.ncon} by {plant.nmeas}."
-        )
-    K = plant.units.controller(K)
+    K = plant.own_controller(check_controller(prefeedback, plant, "prefeedback"))
     try:
         radius = plant.system.lft(K).radius
         cause = f"leaves a pole of modulus {radius:.6g}"
@@ -212,7 +205,8 @@ def _check_prefeedback(prefeedback: Any, plant: Plant) -> Realization:
     if not radius < 1 - _MARGINAL:
         raise PlantError(
             f"prefeedback does not stabilize P: it {cause}. Check its sign, which is that of "
-            "u = K y, or leave it out to get a stabilizer automatically."
+            "u = K y, and that it has any integrators that the problem needs, or leave it out "
+            "to get a stabilizer automatically."
         )
     return K
 

@@ -1,6 +1,6 @@
 """A designed purified-output law."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import control as ct
@@ -56,9 +56,13 @@ class PurifiedResult(SpecifiedReducible):
         self.taps.flags.writeable = self.early_taps.flags.writeable = False
 
     @property
+    def _first_loops(self) -> tuple[Realization, ...]:
+        return tuple(map(self._problem.plant.loop, self._first_controllers))
+
+    @property
     def _start(self) -> tuple[Realization, ...]:
         """The closed loop at each instant before it settles."""
-        return tuple(self._problem.plant.loop(K) for K in self._first_controllers)
+        return tuple(map(self._problem.plant.user_channels, self._first_loops))
 
     @property
     def law(self) -> ct.NonlinearIOSystem:
@@ -68,7 +72,7 @@ class PurifiedResult(SpecifiedReducible):
         """
         if not self._first_controllers:
             return self.controller
-        first = map(self._problem.plant.units.inverse.controller, self._first_controllers)
+        first = map(self._problem.plant.user_controller, self._first_controllers)
         return _stepped_system([*first, realize(self.controller)], self.controller)
 
     def _reduce(self, driver: Driver, order: int | None, target: float) -> Self:
@@ -81,12 +85,14 @@ class PurifiedResult(SpecifiedReducible):
 
     def _rebuilt(self, plant: Plant, K: Realization, loop: Realization) -> dict[str, Any]:
         # A reduced controller is the law of order 0 that has it as its pre-feedback.
-        taps = self.taps[:, :, : 0 if K.order < self.controller.nstates else None]
+        taps = self.taps[
+            :, :, : 0 if plant.user_controller(K).order < self.controller.nstates else None
+        ]
         law = {"taps": taps, "early_taps": self.early_taps[..., : taps.shape[2]]}
         return super()._rebuilt(plant, K, loop) | law
 
     def _plots(self) -> dict[str, Plotter]:
-        loop = Loop(realize(self.closed_loop), self._start)
+        loop = replace(self._loop, start=self._first_loops)
         before = Loop(self._problem.plant.loop(self._stabilizer))
         label = f"order {self.taps.shape[2]}"
         return specification_plots(self._problem, loop, before, label) | super()._plots()

@@ -103,26 +103,34 @@ class ReducibleResult(Result):
         return SmoothedObjective()
 
     @property
+    def _plant(self) -> Plant:
+        """The plant to tune on. It holds any integrators that the controller must keep."""
+        return check_plant(self.plant, check_modes=False)
+
+    @property
     def _keeps_limits(self) -> bool:
         """Whether this result's own controller keeps every limit."""
         return True
 
     def _reduce(self, driver: Driver, order: int | None, target: float) -> Self:
         """Reduce to ``order`` or, without one, as far as ``gamma <= target`` allows."""
-        plant = check_plant(self.plant, check_modes=False)
-        engine = partial(self._reduction, plant, order, target)
+        plant = self._plant
+        fixed = 0 if plant.integrator is None else plant.integrator.order
+        free = None if order is None else max(order - fixed, 0)
+        engine = partial(self._reduction, plant, free, target)
         # A bound on Q that proved no optimum may be the search's own, and proves none here either.
         unproved = self.bound_scope == "q_bound" and self.status != "optimal"
         with np.errstate(all="ignore"):
             scope = ALL if unproved else self._bound().scope
             outcome = driver.run(engine, partial(self._score, plant), scope)
         best = outcome.design()
-        if order is not None and best.controller.order > order:
+        if order is not None and best.controller.order + fixed > order:
             cut = " before the search was cut short; raise time_limit" if outcome.stopped else ""
             raise InfeasibleError(
                 f"order={order}: no controller that stabilizes the loop and meets the design's "
-                f"limits was found{cut}. The lowest order that worked is {best.controller.order}, "
-                f"with gamma {best.value:.6g}. Ask for that, or use reduce(tol=...).",
+                f"limits was found{cut}. The lowest order that worked is "
+                f"{best.controller.order + fixed}, with gamma {best.value:.6g}. Ask for that, "
+                "or use reduce(tol=...).",
                 proved=False,
             )
         return self._reduced(plant, outcome)
@@ -136,10 +144,10 @@ class ReducibleResult(Result):
     def _reduction(
         self, plant: Plant, order: int | None, target: float, standing: Standing
     ) -> Engine[Status]:
-        K, in_scope = plant.units.controller(realize(self.controller)), self.bound_scope == "all"
+        K, in_scope = plant.own_controller(realize(self.controller)), self.bound_scope == "all"
         yield Candidate(K, _ORIGINAL, must_keep_limits=False, in_scope=in_scope)
         yield self._bound()
-        if K.order:
+        if K.order > (order or 0):
             reducer = Reducer(plant, self._smoothed_objective(), standing, in_scope=in_scope)
             yield from reducer.within(target) if order is None else reducer.to_order(order)
         return "feasible"

@@ -9,6 +9,8 @@ from robustl1.designs.reduction.result import ReducibleResult
 from robustl1.specifications.pictures import objective_weights
 from robustl1.specifications.problem import Measurement, Problem
 from robustl1.specifications.table import SpecifiedResult
+from robustl1.specifications.terms import Loop
+from robustl1.systems.convert import realize
 from robustl1.systems.plant import Plant
 from robustl1.systems.realization import Array, Realization
 from robustl1.tuning import SmoothedObjective, smoothed_problem
@@ -22,6 +24,15 @@ class SpecifiedReducible(SpecifiedResult, ReducibleResult):
     """A result whose reduction minimizes the same objective under the same limits."""
 
     _problem: Problem
+
+    @property
+    def _plant(self) -> Plant:
+        return self._problem.plant
+
+    @property
+    def _loop(self) -> Loop:
+        """The closed loop with every channel that the problem reads."""
+        return Loop(self._plant.loop(self._plant.own_controller(realize(self.controller))))
 
     @property
     def _keeps_limits(self) -> bool:

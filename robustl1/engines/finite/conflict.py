@@ -41,7 +41,9 @@ def find_conflict(failed: ExchangeMethod, scope: Scope, what: str) -> Engine[Con
     reached = {c: total(c.terms, values) for c in limits if c in elastic.task.elastic}
     exceeded = {limit: value for limit, value in reached.items() if value > limit.bound}
     at_fault = exceeded or {limit: limit.bound for limit in pressed}
-    return describe_conflict(at_fault, usage, what)
+    return describe_conflict(
+        at_fault, elastic.design.measurement.loop if elastic.design else None, usage, what
+    )
 
 
 def _stretch(failed: ExchangeMethod, limits: tuple[Limit, ...]) -> Engine[ExchangeMethod | None]:

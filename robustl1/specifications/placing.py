@@ -1,0 +1,115 @@
+"""Giving margins and integrated errors channels of their own, in an extension of the plant."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from robustl1.errors import PlantError
+from robustl1.specifications.gains import InitialStateTerm, PeakTerm
+from robustl1.specifications.integrated import IntegratedTerm
+from robustl1.specifications.margins import MarginTerm
+from robustl1.specifications.terms import Term
+from robustl1.systems.extension import (
+    split_integrating_weights,
+    with_disturbances,
+    with_errors,
+    with_integrator,
+    with_probe,
+)
+from robustl1.systems.integral_action import (
+    Integrator,
+    SteadyRelation,
+    state_at_rest,
+    steady_relation,
+)
+from robustl1.systems.plant import Plant, require_stabilizable
+from robustl1.systems.realization import Array, Realization
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SummedTerm(PeakTerm):
+    """An integrated error, as the peak gain of added channels. It remembers the user's."""
+
+    stated: IntegratedTerm
+
+
+def place(plant: Plant, terms: list[Term]) -> tuple[Plant, dict[Term, Term]]:
+    """The plant that a design works on, and each term on its channels there."""
+    user = plant
+    placed: dict[Term, Term] = {}
+    weights = split_integrating_weights(plant)
+    if weights is not None:
+        _refuse_initial_states(terms)
+        rest, seen, M, N = weights
+        # The weights' states are -M x plus the sums of N y, which the integrators supply below.
+        plant = _without_weights(plant, replace(rest, C=rest.C - seen @ M))
+    require_stabilizable(plant)
+    for at in ("input", "output"):
+        if margins := [t for t in terms if isinstance(t, MarginTerm) and t.at == at]:
+            plant, rows, cols = with_probe(plant, at)
+            placed |= {term: term.placed(rows, cols) for term in margins}
+    # For rows of the plant, the combinations of y whose running sums they still lack
+    lacking = [] if weights is None else [(tuple(range(user.nz)), seen[: user.nz] @ N)]
+    for term in terms:
+        if isinstance(term, IntegratedTerm):
+            plant, placed[term], sums = _with_step_channels(plant, term)
+            lacking += [] if sums is None else [(placed[term].rows, sums)]
+    if lacking:
+        plant = _with_sums(
+            plant, lacking, "An integrating weight" if weights else "IntegratedError"
+        )
+    for term in terms:
+        if isinstance(term, InitialStateTerm):
+            placed[term] = replace(term, cols=tuple(plant.nw + i for i in term.states))
+    return plant, placed
+
+
+def _refuse_initial_states(terms: list[Term]) -> None:
+    if any(isinstance(term, InitialStateTerm) for term in terms):
+        raise PlantError(
+            "InitialStateGain is not defined beside an integrating weight, whose state no "
+            "measurement shows. Leave the integrator out of the weight, and use IntegratedError."
+        )
+
+
+def _without_weights(plant: Plant, rest: Realization) -> Plant:
+    units = replace(plant.units, states=np.ones(rest.order))
+    states = tuple(f"x[{i}]" for i in range(rest.order))
+    return replace(plant, system=rest, units=units, states=states, origin=plant)
+
+
+def _with_step_channels(plant: Plant, term: IntegratedTerm) -> tuple[Plant, Term, Array | None]:
+    """Channels whose impulse response is the step response, and the sums of y that they lack."""
+    s, rows, cols = plant.system, list(term.rows), list(term.cols)
+    fields = {"name": term.name, "stated": term}
+    state = state_at_rest(s, cols, [*rows, *range(plant.nz, len(s.D))])
+    if state is not None:  # the plant integrates, so a step acts as an initial state
+        B, D = -term.period * s.A @ state, -term.period * s.C @ state
+        plant, added = with_disturbances(plant, B, D, "step")
+        return plant, SummedTerm(**fields, rows=term.rows, cols=added), None  # type: ignore[arg-type]
+    M, N = (term.period * part for part in _relation(plant, term))
+    C, D = N @ s.C[plant.nz :] - M @ s.A, N @ s.D[plant.nz :] - M @ s.B
+    plant, added = with_errors(plant, C, D, "sum")
+    return plant, SummedTerm(**fields, rows=added, cols=term.cols), N  # type: ignore[arg-type]
+
+
+def _relation(plant: Plant, term: IntegratedTerm) -> SteadyRelation:
+    own = plant.restricted(list(term.rows), list(term.cols)).system
+    relation = steady_relation(own, np.hstack([own.C, own.D])[: len(term.rows)], plant.nmeas)
+    if relation is None:
+        raise PlantError(
+            f"{term.name} needs integral action, but in steady state the measurements do not show "
+            "these errors, so no integrator brings them to zero. Leave sensor noise out of its "
+            "inputs and the control effort out of its outputs, or measure the errors."
+        )
+    return relation
+
+
+def _with_sums(plant: Plant, lacking: list[tuple[tuple[int, ...], Array]], cause: str) -> Plant:
+    """The plant with integrators, from which some of its rows get the sums that they lack."""
+    integrator = Integrator.spanning(np.vstack([N for _, N in lacking]))
+    plant = with_integrator(plant, integrator, cause)
+    C = plant.system.C.copy()
+    for rows, N in lacking:
+        C[list(rows), plant.system.order - integrator.order :] += N[:, integrator.pivots]
+    return replace(plant, system=replace(plant.system, C=C))
