@@ -70,6 +70,15 @@ class Gains(Protocol):
     def endless_rectangles(self) -> Sequence[Rectangle]: ...  # noqa: D102
 
 
+class Proof(NamedTuple):
+    """A corrected dual, and all that `Inequality.bound` needs to make a bound of it."""
+
+    G: Array
+    inequality: Inequality
+    product: Affine
+    size: Affine
+
+
 class _Charge(NamedTuple):
     """How what is left of the residual is charged: for a Q of up to ``size / least_gain``."""
 
@@ -85,10 +94,15 @@ def ramp(length: int, start: int, stop: int) -> Array:
 
 
 class Prover:
-    """Proves bounds on an objective over the loops of some normalized ``factors``."""
+    """Proves bounds on an objective over the loops of some normalized ``factors``.
 
-    def __init__(self, factors: Factors, gains: Gains) -> None:
-        self._factors, self._gains = factors, gains
+    A ``witness`` is shown each proof for all controllers, to draw conclusions of its own.
+    """
+
+    def __init__(
+        self, factors: Factors, gains: Gains, witness: Callable[[Proof], None] | None = None
+    ) -> None:
+        self._factors, self._gains, self._witness = factors, gains, witness
 
     @cached_property
     def _inner(self) -> tuple[Factors, float] | None:
@@ -167,6 +181,8 @@ class Prover:
             leak *= 2 / charge.least_gain  # |T|_2 <= |H|_2 + |Q|_2 (1 + defect)
             inequality = Inequality(value - 2 * leak * youla.h2_norm, slack + leak)
             best = max(best, inequality.bound(product, charge.size))
+            if self._witness is not None:
+                self._witness(Proof(real, inequality, product, charge.size))
             cost = slack * (charge.size.slope * best + charge.size.offset + youla.h2_norm)
             cheap = cost <= accuracy * product.slope * best
             if cheap or overdue() or margin >= min(settled, 64 * G.shape[2], longest // 4):

@@ -50,18 +50,26 @@ def solve_problem(
                     "finite program. Leave out initial, or both sizes."
                 )
             return driver.run(partial(finite_program, problem, chosen), problem.score, scope)
-        relaxed = replace(problem, limits=tuple(c for c in problem.limits if splits(c.terms)))
-        formulation = formulate(relaxed) if splits(problem.objective) else None
-        if formulation and formulation.factors.youla.h2_norm <= problem.negligible * problem.scale:
-            negligible = _ROUNDING_OF_ZERO * problem.negligible
-            problem, relaxed = (replace(p, negligible=negligible) for p in (problem, relaxed))
-        whole = len(relaxed.limits) == len(problem.limits)
-        exact = not any(term.conservative for term in problem.terms)
-        if formulation and whole and exact and chosen.solver is None:
-            engine = partial(_by_splitting, problem, formulation, warm)
-        else:
-            engine = partial(_by_programs, problem, relaxed, formulation, chosen.solver)
+        problem, engine = choose_engine(problem, chosen.solver, warm)
         return driver.run(partial(_from_initial, initial, engine), verifier(problem, scope), scope)
+
+
+def choose_engine(
+    problem: Problem, solver: str | None, warm: WarmStart | None
+) -> tuple[Problem, Callable[[Standing], Engine[Status | None]]]:
+    """The problem as it is to be verified, and the engine that searches all sizes for it."""
+    relaxed = replace(problem, limits=tuple(c for c in problem.limits if splits(c.terms)))
+    formulation = formulate(relaxed) if splits(problem.objective) else None
+    if formulation and formulation.factors.youla.h2_norm <= problem.negligible * problem.scale:
+        negligible = _ROUNDING_OF_ZERO * problem.negligible
+        problem, relaxed = (replace(p, negligible=negligible) for p in (problem, relaxed))
+    whole = len(relaxed.limits) == len(problem.limits)
+    exact = not any(term.conservative for term in problem.terms)
+    if formulation and whole and exact and solver is None:
+        engine = partial(_by_splitting, problem, formulation, warm)
+    else:
+        engine = partial(_by_programs, problem, relaxed, formulation, solver)
+    return problem, engine
 
 
 def _from_initial(

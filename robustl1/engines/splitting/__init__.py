@@ -1,8 +1,21 @@
 """Every convex specification with automatic sizes, by operator splitting on FFT windows."""
 
+from robustl1.engines.splitting.endings import endings as finite_duals
+from robustl1.engines.splitting.endings import of_relaxation
 from robustl1.engines.splitting.engine import formulate, splitting
-from robustl1.engines.splitting.formulation import Formulation
-from robustl1.engines.splitting.iteration import WarmStart
+from robustl1.engines.splitting.formulation import MAX_WINDOW, REGULARIZATION, Formulation
+from robustl1.engines.splitting.iteration import PrimalDualIteration, WarmStart
 from robustl1.engines.splitting.stacking import splits
 
-__all__ = ["Formulation", "WarmStart", "formulate", "splits", "splitting"]
+__all__ = [
+    "MAX_WINDOW",
+    "REGULARIZATION",
+    "Formulation",
+    "PrimalDualIteration",
+    "WarmStart",
+    "finite_duals",
+    "formulate",
+    "of_relaxation",
+    "splits",
+    "splitting",
+]
