@@ -24,6 +24,8 @@ class Scope:
     #: a much tighter one. If the bound comes close to it, widening was shown to gain little.
     #: It is 0 if a much wider restriction was solved instead, and gained as little.
     tighter_value: float = math.inf
+    #: Why the search chose it, where the engine's own reason does not apply.
+    cause: str | None = None
 
     @property
     def kind(self) -> BoundScope:

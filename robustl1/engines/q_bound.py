@@ -18,7 +18,7 @@ from robustl1.certificates.bound import Scope
 from robustl1.search import Candidate, Score, Verified, Verifier
 from robustl1.specifications.problem import Problem
 from robustl1.systems.realization import Array, Realization
-from robustl1.systems.riccati import NO_EFFECT, PROBE_POINTS
+from robustl1.systems.riccati import NEARLY_PARALLEL, NO_EFFECT, PROBE_POINTS
 from robustl1.systems.youla import Youla, plain_youla
 
 #: A ball this many times the size of a design's Q counts as much wider.
@@ -35,6 +35,8 @@ class QBall:
     plain: Youla
     youla: Youla
     radius: float
+    #: Whether widening reaches every direction of Q that has an effect. Else it gives no verdict.
+    complete: bool = True
 
     @staticmethod
     def given(plain: Youla, q_bound: float) -> QBall:
@@ -49,7 +51,8 @@ class QBall:
         The errors and disturbances of ``plain`` should be scaled as the objective weighs them.
         """
         left, right = _whitening(plain.U), _whitening(plain.V.T).T
-        return QBall(plain, replace(plain, Ru=plain.Ru @ left, Ry=right @ plain.Ry), gain or 1.0)
+        own = replace(plain, Ru=plain.Ru @ left, Ry=right @ plain.Ry)
+        return QBall(plain, own, gain or 1.0, not plain.has_weak_direction)
 
     @property
     def is_automatic(self) -> bool:
@@ -71,13 +74,16 @@ class QBall:
         if not self.is_automatic:
             return Scope(self.radius)
         deep = design is not None and MUCH_WIDER * self.norm(design.controller) <= self.radius
-        return Scope(
-            self._plain_radius, tighter_value=design.value if design and deep else math.inf
-        )
+        return self._own_scope(design.value if design and deep else math.inf)
 
     def widened_scope(self) -> Scope:
         """The same, once a much wider ball has been solved and has gained little."""
-        return Scope(self._plain_radius, tighter_value=0.0)
+        return self._own_scope(0.0)
+
+    def _own_scope(self, tighter_value: float) -> Scope:
+        if self.complete:
+            return Scope(self._plain_radius, tighter_value=tighter_value)
+        return Scope(self._plain_radius, cause=NEARLY_PARALLEL)
 
     @cached_property
     def _plain_radius(self) -> float:

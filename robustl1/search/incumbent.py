@@ -280,7 +280,7 @@ class Incumbent(Standing):
             self._contradiction("limits that were proved to conflict are kept by a verified design")
         bound = self.bound
         if not bound.scope.contains(self.scope):
-            self._notes.append(self._restriction_note())
+            self._notes.append(self._restriction_note(bound.scope))
             self._record(bound.value)
         status = "optimal" if self.closed else stopped or unclosed
         info = {
@@ -302,8 +302,8 @@ class Incumbent(Standing):
             self._best, bound, whole, status, stopped, self._facts, info, failure, proofs
         )
 
-    def _restriction_note(self) -> str:
-        cause = self._facts.get("restriction") or "The search restricted itself"
+    def _restriction_note(self, scope: Scope) -> str:
+        cause = scope.cause or self._facts.get("restriction") or "The search restricted itself"
         widened = "A much wider bound on Q gains less than tol. " if self.closed else ""
         whole = "all controllers" if self.scope.kind == "all" else "the problem as stated"
         return f"{cause}. {widened}For {whole}, the bound is {self.lower:.6g}."

@@ -21,8 +21,16 @@ from robustl1.systems.realization import Array, Realization
 CIRCLE = 1e-6
 #: Points just outside the unit circle, over all frequencies, that meet no usual pole or zero.
 PROBE_POINTS = 1.0123 * np.exp(1j * np.array([0.05, 0.21, 0.6, 1.3, 2.2]))
-#: An input direction this much weaker than the others counts as having no effect.
+#: No controller is asked to use an input direction this much weaker than the others.
 NO_EFFECT = 1e-10
+# What sampling or a change of coordinates leaves of a direction that has no effect, as a share of
+# the terms that cancel in it. On 148 benchmark plants it stays below 3e-16.
+_ROUNDING = 2e-15
+#: Why nothing is proved for all controllers where `has_weak_direction`.
+NEARLY_PARALLEL = (
+    "Some controls or measurements are so nearly parallel that only enormous gains could tell them "
+    "apart. If they are meant to be the same, remove one or give the model all its digits"
+)
 
 
 @dataclass(frozen=True)
@@ -163,6 +171,38 @@ def input_effects(system: Realization, least: float = 1e-7) -> tuple[Array, int]
     return effects, int((sizes > NO_EFFECT * sizes[:, :1]).sum(axis=1).max())
 
 
+def rank_above_rounding(system: Realization, points: Array = PROBE_POINTS) -> int:
+    """The normal rank, counting every direction that rounding of the matrices cannot explain.
+
+    If it exceeds the rank of `input_effects`, a direction is real but too weak to compute with.
+    """
+    if not system.D.size:
+        return 0
+    shifted = points[:, None, None] * np.eye(system.order) - system.A
+    states = np.linalg.solve(shifted, system.B[None])
+    reach = np.linalg.norm(states, axis=1)[:, None]
+    sight = np.linalg.norm(np.linalg.solve(shifted.mT, system.C.T[None]), axis=1)[:, :, None]
+    # To first order, the change of each entry if A, B, C and D change by their own size
+    dynamics = np.abs(system.A).sum(axis=1).max(initial=0.0)
+    terms = np.abs(system.D) + np.linalg.norm(system.C, axis=1)[:, None] * reach
+    terms = terms + sight * (np.linalg.norm(system.B, axis=0) + dynamics * reach)
+    response = system.C @ states + system.D
+    for axis in (2, 1):
+        largest = terms.max(axis=axis, keepdims=True)
+        largest[largest == 0] = 1.0
+        response, terms = response / largest, terms / largest
+    return int((np.linalg.svd(response, compute_uv=False) > _ROUNDING).sum(axis=1).max())
+
+
+def has_weak_direction(system: Realization) -> bool:
+    """Whether some combination of the inputs has an effect that is real, but below `NO_EFFECT`.
+
+    A controller with gains beyond double precision could use it, so no bound may leave it out.
+    """
+    rank = input_effects(system)[1]
+    return rank < min(system.shape) and rank < rank_above_rounding(system)
+
+
 def stacked(top: Realization, C: Array, D: Array) -> Realization:
     """A system with more outputs."""
     return Realization(top.A, top.B, np.vstack([top.C, C]), np.vstack([top.D, D]))
@@ -212,10 +252,12 @@ def regularized_feedback(system: Realization, F0: Array, weights: Array) -> Feed
 
 
 def singular_feedback(system: Realization, F0: Array) -> Feedback | None:
-    """The inner feedback of any system without zeros on the unit circle; else ``None``.
+    """The inner feedback; ``None`` with a zero on the unit circle, or a weak input direction.
 
     Redundant input directions are found by a tiny penalty, which they alone pay, and dropped.
     """
+    if has_weak_direction(system):
+        return None
     # A weak input that is charged as if it were strong gets no huge gain, so try that first.
     moderate = _deflated(system, F0, *input_effects(system, least=0.1))
     if moderate and moderate.defect < 1e-6:

@@ -14,6 +14,7 @@ import scipy.linalg as sla
 from robustl1.systems.bilinear import bilinear, typical_point
 from robustl1.systems.modes import reachable_basis
 from robustl1.systems.realization import Array, Realization
+from robustl1.systems.riccati import PROBE_POINTS, rank_above_rounding
 from robustl1.systems.riccati_game import fed_back, sides
 
 # A singular value this far below the size of its matrix is rounding error.
@@ -61,6 +62,9 @@ class RelaxedSide:
     zeros: Array
     #: Whether some control acts on ``z`` through no feedthrough, or not at all.
     cheap: bool
+    #: False if a combination of controls was dropped whose effect is tiny, but not rounding error.
+    #: The side may then be harder than the user's, and proves nothing.
+    complete: bool
 
     @property
     def singular(self) -> bool:
@@ -112,7 +116,11 @@ def _free_cheap_states(side: Realization, nw: int) -> tuple[Realization, Array, 
 def relax(side: Realization, nw: int, discrete: bool) -> RelaxedSide:
     """Drop the state equations that make a side singular. In the limit they cost nothing."""
     whole = _continuous(side, nw) if discrete else side
+    points = PROBE_POINTS if discrete else typical_point(side, False)[1] * np.log(PROBE_POINTS)
+    controlled = side.select(cols=slice(nw, None))
     side, basis, cheap = _free_cheap_states(whole, nw)
+    rank = side.shape[1] - nw
+    complete = rank == min(controlled.shape) or rank >= rank_above_rounding(controlled, points)
     nulled = fed_back(side, nw, -np.linalg.pinv(side.D[:, nw:]) @ side.C)
     rate = float(max(np.linalg.norm(nulled.A), np.linalg.norm(whole.A)))
     hidden = hidden_boundary_modes(nulled.A, nulled.C, False, float(np.linalg.norm(side.C)), rate)
@@ -123,9 +131,10 @@ def relax(side: Realization, nw: int, discrete: bool) -> RelaxedSide:
         zeros.real
     )
     if not np.any(on_axis | clustered):
-        return RelaxedSide(side, basis, whole, np.zeros(0), cheap)
+        return RelaxedSide(side, basis, whole, np.zeros(0), cheap, complete)
     kept = sla.null_space(hidden.T)
-    return RelaxedSide(_project(nulled, kept), basis @ kept, whole, np.abs(zeros.imag), cheap)
+    side = _project(nulled, kept)
+    return RelaxedSide(side, basis @ kept, whole, np.abs(zeros.imag), cheap, complete)
 
 
 class Regularizer:

@@ -49,6 +49,11 @@ class Youla:
         return self.defect < 1
 
     @property
+    def has_weak_direction(self) -> bool:
+        """Whether some controls, or measurements, are too nearly parallel to be told apart."""
+        return any(riccati.has_weak_direction(side) for side in _sides(self.plant))
+
+    @property
     def shape(self) -> tuple[int, int]:
         """The shape of ``Q``."""
         return self.Ru.shape[1], self.Ry.shape[0]

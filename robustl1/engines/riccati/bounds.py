@@ -110,13 +110,18 @@ def _frequency_bound(relaxation: RelaxedSide, nw: int, least: float, standing: S
     return peak
 
 
+def _value(relaxation: RelaxedSide, nw: int, gamma: float) -> Array | None:
+    """The Riccati solution of a side, if it may serve as evidence."""
+    return game_value(relaxation.side, nw, gamma, False, _ACCURACY) if relaxation.complete else None
+
+
 @np.errstate(all="ignore")
 def _refuted(problem: RiccatiProblem, gamma: float) -> bool | None:
     """Whether no controller gets below ``gamma``; ``None`` without accurate Riccati solutions."""
     values = []
     for relaxation, nw in problem.relaxed_sides:
         side = relaxation.side
-        X = game_value(side, nw, gamma, False, _ACCURACY)
+        X = _value(relaxation, nw, gamma)
         if X is None:
             continue
         try:
@@ -163,7 +168,8 @@ def hinf_bounds(
         return
     peak = 0.0
     for relaxation, nw in problem.relaxed_sides:
-        peak = max(peak, _frequency_bound(relaxation, nw, max(peak, noise), standing))
+        if relaxation.complete:
+            peak = max(peak, _frequency_bound(relaxation, nw, max(peak, noise), standing))
     proved, high = max(peak, noise), standing.upper
     yield _rounded_down(peak, tol) if peak > noise else NO_BOUND, high
     # An undecided level is probably too low. If that proves nothing, look below it instead.
@@ -186,7 +192,7 @@ def h2_bound(problem: RiccatiProblem, tol: float, scale: float) -> Bound:
     """The infimum of the H2 norm, as far as it stands out against the open loop's ``scale``."""
     values = []
     for relaxed, nw in problem.relaxed_sides:
-        X = game_value(relaxed.side, nw, math.inf, False, _ACCURACY)
+        X = _value(relaxed, nw, math.inf)
         values.append(None if X is None else relaxed.basis @ X @ relaxed.basis.T)
     A, B1, _, C1, *_ = problem.model.matrices
     X, Y = (np.zeros_like(A) if value is None else value for value in values)

@@ -13,6 +13,7 @@ from robustl1.systems.hinf_generator import controller_generator
 from robustl1.systems.modes import minimal
 from robustl1.systems.plant import Plant
 from robustl1.systems.realization import Array, Realization
+from robustl1.systems.riccati import NEARLY_PARALLEL
 from robustl1.systems.riccati_game import sides
 from robustl1.systems.singular import Regularizer, relax
 from robustl1.systems.units import equilibrate, typical_gains
@@ -124,6 +125,8 @@ class RiccatiProblem:
         notes, causes = [], []
         if self.removed:
             notes.append(f"{self.removed} duplicated or hidden stable mode(s) were left out.")
+        if not all(relaxation.complete for relaxation, _ in self.relaxed_sides):
+            notes.append(f"{NEARLY_PARALLEL}.")
         boundary = "unit circle" if self.plant.discrete else "imaginary axis"
         for (relaxation, _), block, meaning in zip(
             self.relaxed_sides,

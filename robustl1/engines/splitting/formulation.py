@@ -91,7 +91,7 @@ class Formulation:
             return found
         ball, plain = self.ball[0], stacked.youla(plain_youla(stacked.source))
         own = replace(plain, Ru=ball.youla.Ru, Ry=ball.youla.Ry) if ball.is_automatic else plain
-        return found.within(QBall(plain, own, ball.radius))
+        return found.within(replace(ball, plain=plain, youla=own))
 
     @property
     def scales(self) -> tuple[Array, Array]:
