@@ -22,14 +22,25 @@ def awkward_plant(kind, seed, controls=1):
     return ct.ss(A, B, C, D, 1)
 
 
-def disguised(P, rng, errors, disturbances):
-    """P with these factors on z and w, and with random units of u and y and random coordinates."""
-    rows = np.append(errors, 10 ** rng.uniform(-6, 6, P.noutputs - len(errors)))[:, None]
-    cols = np.append(disturbances, 10 ** rng.uniform(-6, 6, P.ninputs - len(disturbances)))
+def random_units(P, rng, errors, disturbances):
+    """Factors for all outputs and inputs of P: those given for z and w, and random ones."""
+    rows = np.append(errors, 10 ** rng.uniform(-6, 6, P.noutputs - len(errors)))
+    return rows, np.append(disturbances, 10 ** rng.uniform(-6, 6, P.ninputs - len(disturbances)))
+
+
+def transformed(P, rng, rows, cols, rotate=True):
+    """P with these factors on its outputs and inputs, in random coordinates."""
     rotation = np.linalg.qr(rng.standard_normal(P.A.shape))[0]
-    sizes = 10 ** rng.uniform(-6, 6, P.nstates)
+    if not rotate:
+        rotation = np.eye(P.nstates)[rng.permutation(P.nstates)]
+    sizes, rows = 10 ** rng.uniform(-6, 6, P.nstates), rows[:, None]
     T, back = sizes[:, None] * rotation, rotation.T / sizes
     return ct.ss(T @ P.A @ back, T @ P.B * cols, rows * P.C @ back, rows * P.D * cols, P.dt)
+
+
+def disguised(P, rng, errors, disturbances):
+    """P with these factors on z and w, and with random units of u and y and random coordinates."""
+    return transformed(P, rng, *random_units(P, rng, errors, disturbances))
 
 
 def dead_time(samples, pole=0.9):

@@ -1,0 +1,73 @@
+"""No design claims what another statement of its problem refutes. See ``audit.py``."""
+
+from dataclasses import replace
+
+import control as ct
+import numpy as np
+import pytest
+from audit import DESIGNS, Answer, Problem, audit
+from disguises import awkward_plant, disguised
+
+import robustl1 as rl
+
+
+@pytest.mark.parametrize("number", range(3 * len(DESIGNS)))
+def test_a_random_problem_has_no_false_claim(number):
+    assert audit(number, seconds=0.2).faults == []
+
+
+def test_the_audit_finds_a_gamma_that_is_too_low(monkeypatch):
+    solve = rl.L1Design.solve
+
+    def boastful(design, **options):
+        result = solve(design, **options)
+        return replace(result, gamma=result.lower_bound)
+
+    monkeypatch.setattr(rl.L1Design, "solve", boastful)
+    assert any("below the truth" in fault or "REFUTED" in fault for fault in audit(0).faults)
+
+
+@pytest.mark.parametrize(
+    "false", [Answer("optimal", 0.7, 0.6), Answer("error", bound=np.inf), Answer("", 2, 0, True)]
+)
+def test_the_audit_finds_a_bound_that_another_statement_refutes(false):
+    problem = Problem(0, 1.0, [Answer("optimal", 0.5, 0.499), false])
+    problem.compare()
+    assert len(problem.faults) == 1
+
+
+SOLVERS = {
+    "L1Design": lambda *plant: rl.L1Design(*plant).solve(time_limit=2),
+    "FlexibleL1": lambda *plant: rl.FlexibleL1(*plant, budget=2).solve(time_limit=2),
+    "RobustL1BB": lambda *plant: rl.RobustL1BB(*plant, blocks=[1, 1]).solve(time_limit=2),
+    "hinfsyn": rl.hinfsyn,
+    "h2syn": rl.h2syn,
+}
+
+
+def actuators_at(angle):
+    mixed = np.eye(4)
+    mixed[2:, 3] = 0.7, angle
+    return awkward_plant("plain", 2, controls=2) * ct.ss([], [], [], mixed, 1)
+
+
+@pytest.mark.parametrize("solve", SOLVERS.values(), ids=SOLVERS)
+@pytest.mark.parametrize("angle", [1e-11, 1e-13])
+def test_actuators_that_barely_differ_get_no_verdict_as_if_they_were_one(solve, angle):
+    apart, near = solve(actuators_at(1), 1, 2), solve(actuators_at(angle), 1, 2)
+    assert near.bound_scope != "all" or near.lower_bound <= apart.gamma
+    assert near.status != "optimal" or near.gamma <= 1.02 * apart.gamma
+
+
+def test_the_summary_names_actuators_that_barely_differ():
+    for solve in SOLVERS["L1Design"], rl.h2syn:
+        assert "nearly parallel" in repr(solve(actuators_at(1e-13), 1, 2))
+
+
+@pytest.mark.parametrize("solve", SOLVERS.values(), ids=SOLVERS)
+def test_actuators_that_differ_by_rounding_keep_their_certificate(solve):
+    P = actuators_at(0)
+    one = solve(P[:, :3], 1, 1)
+    both = solve(disguised(P, np.random.default_rng(0), [1, 1], [1, 1]), 1, 2)
+    assert (both.status, both.bound_scope) == ("optimal", "all")
+    assert both.lower_bound <= one.gamma and one.lower_bound <= both.gamma
