@@ -18,7 +18,6 @@ from robustl1.plots import feedback as feedback_plots
 from robustl1.plots import loop as loop_plots
 from robustl1.plots import responses as response_plots
 from robustl1.runtime import options
-from robustl1.runtime.search import Search
 from robustl1.search import Progress, Status
 from robustl1.systems.channels import Channels, channel_indices
 from robustl1.systems.convert import realize
@@ -312,17 +311,6 @@ class Result:
     def __setstate__(self, state: dict[str, Any]) -> None:
         for name, value in state.items():
             vars(self)[name] = value.unpack() if isinstance(value, PackedSystem) else value
-
-
-def search_fields(search: Search) -> dict[str, Any]:
-    """The fields of `Info` that a finished search knows."""
-    return {
-        "seconds": search.elapsed,
-        "tol": search.tol,
-        "floor": search.floor,
-        "history": tuple(search.history),
-        "estimates": tuple(search.estimates),
-    }
 
 
 def loop_fields(plant: Plant, K: Realization) -> dict[str, Any]:

@@ -11,7 +11,11 @@ from disguises import awkward_plant, disguised
 import robustl1 as rl
 
 
-@pytest.mark.parametrize("number", range(3 * len(DESIGNS)))
+# Problems of the long run that have shown a fault
+ONCE_FALSE = {587: "a bound for taps whose weakest direction fell below the rounding level"}
+
+
+@pytest.mark.parametrize("number", [*range(3 * len(DESIGNS)), *ONCE_FALSE])
 def test_a_random_problem_has_no_false_claim(number):
     assert audit(number, seconds=0.2).faults == []
 

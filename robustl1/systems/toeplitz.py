@@ -7,6 +7,10 @@ from robustl1.systems.realization import Array
 
 # A direction this much weaker than the others is the rounding error of a dependent column.
 _DEPENDENT = 1e-14
+# That is believed only if every other direction has at least this share of the strongest.
+_CLEAR = 1e-8
+# What a fast Fourier transform leaves of a zero, as a share of the largest sample
+_FFT_ROUNDING = 1e-15
 
 
 def channel_kernels(U: Array, V: Array) -> Array:
@@ -24,7 +28,7 @@ def product_matrix(U: Array, V: Array, taps: int) -> Array:
     """
     products = channel_kernels(U, V)
     # The transform leaves rounding errors where a product is zero, as it is during a delay.
-    products = products * (np.abs(products) > 1e-15 * np.abs(products).max(axis=3, keepdims=True))
+    products = products * (np.abs(products) > _FFT_ROUNDING * np.abs(products).max(axis=3, keepdims=True))
     return (
         delayed(products, taps)
         .transpose(0, 1, 3, 2, 4)
@@ -54,7 +58,7 @@ def whitening(M: Array, cutoff: float, *, complete: bool = False) -> Array:
     sizes = np.linalg.norm(M, axis=0)
     if not sizes.any():
         return np.eye(M.shape[1], M.shape[1] * complete)
-    sizes = np.where(sizes > 1e-14 * sizes.max(), sizes, sizes.max())
+    sizes = np.where(sizes > _DEPENDENT * sizes.max(), sizes, sizes.max())
     _, values, Vt = np.linalg.svd(np.linalg.qr(M / sizes, mode="r"))
     values = np.pad(values, (0, len(Vt) - len(values)))
     kept = (values > cutoff * values[0]) | complete
@@ -62,5 +66,10 @@ def whitening(M: Array, cutoff: float, *, complete: bool = False) -> Array:
 
 
 def spans_all(M: Array, W: Array) -> bool:
-    """Whether a `whitening` of ``M`` has left out nothing but rounding errors."""
-    return W.shape[1] == len(W) or W.shape[1] >= whitening(M, _DEPENDENT).shape[1]
+    """Whether a `whitening` of ``M`` has left out nothing but rounding errors.
+
+    That takes a clear gap. Singular values that fall gradually go on below the rounding level.
+    """
+    if W.shape[1] == len(W):
+        return True
+    return whitening(M, _DEPENDENT).shape[1] <= min(W.shape[1], whitening(M, _CLEAR).shape[1])
