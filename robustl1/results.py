@@ -32,6 +32,8 @@ Plotter = Callable[..., ct.ControlPlot]
 _POOR_DISK = 0.3
 # The disk margin that a note suggests: a factor of 1.86 in gain, or 33 degrees.
 _GOOD_DISK = 0.6
+# From about this gain on, python-control's lft takes an algebraic loop for singular.
+_LARGE_GAIN = 1e7
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -256,7 +258,7 @@ class Result:
 
     def _gain_cautions(self) -> tuple[str, ...]:
         gain = np.abs(self.controller.D).max(initial=0.0)
-        if gain < 1e7:
+        if gain < _LARGE_GAIN:
             return ()
         return (
             f"The controller's direct gain is {gain:.1e}, which python-control's lft may refuse. "

@@ -10,7 +10,6 @@ from disguises import awkward_plant, disguised
 
 import robustl1 as rl
 
-
 # Problems of the long run that have shown a fault
 ONCE_FALSE = {587: "a bound for taps whose weakest direction fell below the rounding level"}
 

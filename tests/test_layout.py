@@ -1,6 +1,9 @@
 import ast
 import subprocess
 import sys
+from collections import Counter
+from functools import cache
+from importlib import import_module
 from pathlib import Path
 
 import robustl1
@@ -20,12 +23,18 @@ LAYERS = [
     {"files", "matlab"},
     {"__init__", "__main__"},
 ]
+OPTIMIZERS = {"solvers", "cvxpy", "highspy", "clarabel", "mosek", "linprog", "milp", "minimize"}
 RANK = {part: rank for rank, layer in enumerate(LAYERS) for part in layer}
 MODULES = sorted(path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py"))
 
 
+@cache
+def nodes(module):
+    return list(ast.walk(ast.parse((PACKAGE / module).read_text(encoding="utf-8"))))
+
+
 def imports(module):
-    for node in ast.walk(ast.parse((PACKAGE / module).read_text(encoding="utf-8"))):
+    for node in nodes(module):
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".") for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -42,6 +51,38 @@ def test_imports_point_down():
         and RANK.get([*name, ""][1], RANK["__init__"]) > RANK[Path(module.parts[0]).stem]
     ]
     assert upward == []
+
+
+def test_designs_and_engines_show_others_their_exports_only():
+    def exported(name):
+        return len(name) == 4 and name[3] in import_module(".".join(name[:3])).__all__
+
+    insides = [
+        (str(module), ".".join(name))
+        for module in MODULES
+        for name in imports(module)
+        if name[:2] in (["robustl1", "designs"], ["robustl1", "engines"])
+        and PACKAGE.joinpath(*name[1:3]).is_dir()
+        and tuple(name[1:3]) != module.parts[:2]
+        and not exported(name)
+    ]
+    assert insides == []
+
+
+def test_what_checks_a_design_imports_no_optimizer():
+    checking = [m for m in MODULES if m.parts[0] in ("analysis", "certificates")]
+    found = [(str(m), name) for m in checking for name in imports(m) if OPTIMIZERS & set(name)]
+    assert checking and found == []
+
+
+def test_no_class_name_has_two_meanings():
+    names = Counter(
+        node.name.lstrip("_")
+        for module in MODULES
+        for node in nodes(module)
+        if isinstance(node, ast.ClassDef)
+    )
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_solvers_know_nothing_of_python_control():

@@ -7,11 +7,13 @@ import scipy.linalg as sla
 
 from robustl1.analysis.frequency import Peak, frequency_grid, gain_at, highest_hump, spectral_norm
 from robustl1.systems.enclosure import Enclosure
-from robustl1.systems.realization import Array, Realization
+from robustl1.systems.realization import TINY, Array, Realization
 from robustl1.systems.rounded import enclosures
 
 # The accuracy of the peaks that only scale an error bound.
 _ROUGH = 0.1
+# This far above its poles, a continuous system is its feedthrough, to rounding error.
+_FAR_ABOVE = 1e12
 
 
 def band_peak(
@@ -55,8 +57,7 @@ def band_error(
 
 def _band_grid(system: Realization, discrete: bool, band: tuple[float, float]) -> Array:
     low, high = band
-    # Beyond this frequency a continuous system is its feedthrough, to rounding error.
-    high = min(high, 1e12 * max(system.radius, low, 1.0))
+    high = min(high, _FAR_ABOVE * max(system.radius, low, 1.0))
     grid = np.append(np.linspace(low, high, 33), frequency_grid(system, discrete))
     return np.clip(grid, low, high)
 
@@ -86,7 +87,7 @@ def _crossings(system: Realization, discrete: bool, level: float) -> Array:
     Rounding moves eigenvalues off the stability boundary, so none is discarded.
     """
     n, (outputs, inputs) = system.order, system.shape
-    sizes = [max(float(np.linalg.norm(M)), 1e-150) for M in (system.B, system.C)]
+    sizes = [max(float(np.linalg.norm(M)), math.sqrt(TINY)) for M in (system.B, system.C)]
     share = math.sqrt(sizes[1] / sizes[0] / level)
     A, B, C, D = system.A, system.B * share, system.C / (share * level), system.D / level
     x, p = slice(n), slice(n, 2 * n)

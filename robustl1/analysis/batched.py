@@ -10,7 +10,7 @@ import numpy as np
 
 from robustl1.analysis.l1 import peak_gain
 from robustl1.systems.batch import Batch
-from robustl1.systems.realization import Array, flush
+from robustl1.systems.realization import OFF_ROUND, TINY, Array, flush
 
 # A segment has 2^(2 _HALF) samples: the product of 2^_HALF rows and as many columns.
 _HALF = 4
@@ -18,6 +18,14 @@ _CELLS = 4**_HALF - 1
 # The phase, in radians, that the response may turn through in one cell.
 _PHASE = 0.4
 _MOST_SEGMENTS = 1000
+# A rate this far below the fastest one is an integrator's, and must not pull the shift to 0.
+_STILL = 1e-12
+# A power of A below the first size has died out, and one above the second is unstable.
+_DIED_OUT, _DIVERGED = 1e-6, 1e100
+# The accuracy of an l1 norm, which suits a mean over random samples
+_TOL = 1e-4
+# A part of a response below these shares of the sum needs no finer cells, or is left out.
+_TOO_SMALL_TO_RESOLVE, _LEFT_OUT = 2e-5, 1e-6
 
 
 def _size(M: Array) -> Array:
@@ -35,7 +43,9 @@ def energies(systems: Batch, discrete: bool) -> Array:
         if not discrete:
             # The Cayley transform keeps the Gramian. A shift amid the poles converges fastest.
             rates = np.abs(np.linalg.eigvals(A[0]))
-            shift = math.sqrt(1.0123 * rates.max() * max(rates.min(), 1e-12 * rates.max())) or 1.0
+            shift = (
+                math.sqrt(OFF_ROUND * rates.max() * max(rates.min(), _STILL * rates.max())) or 1.0
+            )
             eye = np.eye(A.shape[-1])
             inverse = np.linalg.inv(shift * eye - A)
             A, B = 2 * shift * inverse - eye, math.sqrt(2 * shift) * (inverse @ B)
@@ -44,11 +54,13 @@ def energies(systems: Batch, discrete: bool) -> Array:
         W = B @ B.mT.copy()
         for _ in range(50):
             left = _size(A)
-            if not np.any((left > 1e-6) & (left < 1e100)):
+            if not np.any((left > _DIED_OUT) & (left < _DIVERGED)):
                 break
             W += A @ W @ A.mT.copy()
             A = A @ A
-        return np.where(left <= 1e-6, direct + np.abs(np.einsum("kij,kij->k", C @ W, C)), np.inf)
+        return np.where(
+            left <= _DIED_OUT, direct + np.abs(np.einsum("kij,kij->k", C @ W, C)), np.inf
+        )
 
 
 def _exponential(M: Array) -> Array:
@@ -115,7 +127,7 @@ def l1_norms(systems: Batch, discrete: bool) -> Array:
         settled = np.zeros(len(systems), dtype=bool)
     norms = sums.max(axis=1)
     norms[~settled] = [
-        peak_gain(s, discrete, 1e-4) if s.is_stable(discrete) else np.inf for s in systems[~settled]
+        peak_gain(s, discrete, _TOL) if s.is_stable(discrete) else np.inf for s in systems[~settled]
     ]
     return norms
 
@@ -129,7 +141,7 @@ def _phase(h: Array, signed: Array, width: Array, negligible: Array, discrete: b
     rough = np.maximum(
         np.abs(np.diff(change)).sum(axis=3), 12 * np.abs(signed[..., -63:] / d - chord).sum(axis=3)
     )
-    level = np.abs(h).sum(axis=3) + (negligible / width + 1e-300)[:, None, None]
+    level = np.abs(h).sum(axis=3) + (negligible / width + TINY)[:, None, None]
     return np.sqrt((rough / level).max(axis=(1, 2)))
 
 
@@ -150,17 +162,17 @@ def _integrate(systems: Batch, discrete: bool, sums: Array) -> Array:
         width = shortest[active] * 2.0**levels
         updated = sums[active] + _areas(h, signed, width, discrete)
         total = updated.max(axis=1)
-        phase = _phase(h, signed, width, 2e-5 * total, discrete)
+        phase = _phase(h, signed, width, _TOO_SMALL_TO_RESOLVE * total, discrete)
         resolved = (phase <= 1.5 * _PHASE) | (levels == 0)
         sums[active[resolved]], x = updated[resolved], np.where(resolved[:, None, None], end, x)
         reach = _size(rows[:, outputs:]) + _size(rows[:, :outputs]) * width * _CELLS
-        done = resolved & (_size(x) * reach <= 1e-6 * total) & np.isfinite(total)
+        done = resolved & (_size(x) * reach <= _LEFT_OUT * total) & np.isfinite(total)
         settled[active[done]] = True
         going = np.flatnonzero(~done & np.isfinite(total))
         if going.size == 0:
             break
         # A segment that was too coarse is repeated with shorter steps.
-        jumps = np.clip(np.log2(_PHASE / (phase[going] + 1e-9)), 0, len(powers) - 1).astype(int)
+        jumps = np.clip(np.log2(_PHASE / (phase[going] + TINY)), 0, len(powers) - 1).astype(int)
         jumps = np.where(resolved[going], jumps, -np.minimum(levels[going], 2))
         active, rows, x, levels = active[going], rows[going], flush(x[going]), levels[going] + jumps
         step = np.empty((len(active), n, n))

@@ -12,6 +12,9 @@ import scipy.special
 
 from robustl1.systems.realization import Array
 
+# Covers the rounding errors of the logarithms of the masses.
+_ROUND_UP = 1 + 1e-10
+
 
 def binomial_bound(terms: int, budget: float, *, stirling: bool = False) -> float:
     """Bound the probability that a sum of ``terms`` exceeds the sum of its ``budget`` largest."""
@@ -27,7 +30,7 @@ def binomial_bound(terms: int, budget: float, *, stirling: bool = False) -> floa
         logs = -math.log(n + 1) - scipy.special.betaln(k + 1, n - k + 1)
     masses = np.exp(logs - n * math.log(2))
     masses[0] *= 1 - middle % 1
-    return min(1.0, float(masses.sum()) * (1 + 1e-10))
+    return min(1.0, float(masses.sum()) * _ROUND_UP)
 
 
 def budget_covered(response: Array, level: float) -> float:

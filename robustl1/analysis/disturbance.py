@@ -11,6 +11,8 @@ from robustl1.systems.realization import Array
 
 # Tail probabilities from 2e-16 to 1/2, closest together in the middle.
 _TAILS = scipy.special.expit(-np.sinh(np.linspace(np.arcsinh(36.0), 0.0, 513)))
+# The rounding errors of a sum of masses, of a quantile, and of the end of a support
+_MASS_ERROR, _QUANTILE_ERROR, _SUPPORT_ERROR = 1e-9, 1e-6, 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,10 +63,10 @@ def check_distribution(distribution: Any) -> Law:
     if hasattr(distribution, "pmf"):
         atoms = np.unique(edges)
         weights = distribution.pmf(atoms)
-        if weights.sum() > 1 - 1e-9:
+        if weights.sum() > 1 - _MASS_ERROR:
             centres, masses = atoms[weights > 0], weights[weights > 0]
             widths = np.zeros(len(centres))
-    lopsided = np.abs(centres + centres[::-1]).max() > 1e-6 * np.abs(centres).max()
+    lopsided = np.abs(centres + centres[::-1]).max() > _QUANTILE_ERROR * np.abs(centres).max()
     defects = ["is not symmetric about 0"] * bool(lopsided or not np.allclose(masses, masses[::-1]))
-    defects += ["reaches beyond [-1, 1]"] * bool(max(-low, high) > 1 + 1e-12)
+    defects += ["reaches beyond [-1, 1]"] * bool(max(-low, high) > 1 + _SUPPORT_ERROR)
     return Law(centres, widths, masses / masses.sum(), " and ".join(defects))

@@ -16,7 +16,7 @@ from robustl1.runtime import options
 from robustl1.systems.convert import is_discrete, realize_exactly
 from robustl1.systems.enclosure import lengths
 from robustl1.systems.powers import observability_root, spans
-from robustl1.systems.realization import Array, Realization
+from robustl1.systems.realization import FINEST_TOL, Array, Realization
 from robustl1.systems.rounded import enclosures
 
 #: A gain, and the frequency at which it is reached.
@@ -32,6 +32,8 @@ _HUMPS = 48
 _ROUNDS, _POINTS = 16, 17
 # The relative error of the Gauss points on a first span.
 _QUADRATURE = 1e-11
+# Frequencies this close, relatively, differ by rounding only.
+_TWINS = 1e-13
 
 
 def gain_at(system: Realization, discrete: bool, frequencies: Array) -> Array:
@@ -113,7 +115,7 @@ def highest_hump(system: Realization, discrete: bool, grid: Array, tol: float) -
     """Climb every local maximum on a grid that may rise above the highest value so far."""
     grid = np.unique(grid)
     # A twin of a point, equal but for rounding, would hide the slope beyond it.
-    lines = grid[np.append(True, np.diff(grid) > 1e-13 * grid[1:])][None]
+    lines = grid[np.append(True, np.diff(grid) > _TWINS * grid[1:])][None]
     best = 0.0, float(grid[0])
     for _ in range(_ROUNDS):
         gains = gain_at(system, discrete, lines.ravel()).reshape(lines.shape)
@@ -199,5 +201,5 @@ def hinfnorm(sys: Any, *, tol: float = 1e-9) -> float:
     inf
     """
     system, discrete = realize_exactly(sys), is_discrete(sys)
-    tol = max(options.positive("tol", tol, below=1.0), 1e-13)
+    tol = max(options.positive("tol", tol, below=1.0), FINEST_TOL)
     return frequency_peak(system, discrete, tol)[0]

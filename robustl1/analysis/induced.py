@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from robustl1.analysis.l1 import ROUND_UP, model_response, settled_response
+from robustl1.analysis.settling import decay_time
 from robustl1.systems.enclosure import Enclosure
 from robustl1.systems.multiprecision import Balls, BallSystem, balls, precision, rounded
 from robustl1.systems.realization import Array, Realization
@@ -22,6 +23,8 @@ Norms = tuple[float, float]
 PEAKS: Norms = (math.inf, math.inf)
 # The share by which the bound over infinite time may exceed the largest gain that was seen.
 _TOL = 1e-8
+# A response is followed until its slowest mode is down to this share, in at most so many numbers.
+_GONE, _MOST_ENTRIES = 1e-35, 2e7
 
 
 def dual_exponent(p: float) -> float:
@@ -104,8 +107,8 @@ def decayed_response(system: Realization, tol: float) -> tuple[Array, Array]:
 
 
 def decay_entries(system: Realization) -> int:
-    """So many numbers hold a discrete response until its slowest pole has decayed by 1e-35."""
-    return int(min(2e7, (4 * system.order + 80 / (1 - system.radius)) * system.D.size))
+    """So many numbers hold a discrete response until its slowest pole has died out."""
+    return int(min(_MOST_ENTRIES, (3 * system.order + decay_time(system, _GONE)) * system.D.size))
 
 
 def gain_profile(

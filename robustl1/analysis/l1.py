@@ -11,7 +11,7 @@ from robustl1.errors import PlantError, RobustL1Warning
 from robustl1.runtime import options
 from robustl1.systems.convert import is_discrete, realize_exactly, zero_order_hold
 from robustl1.systems.enclosure import Enclosure
-from robustl1.systems.realization import Array, Realization
+from robustl1.systems.realization import FINEST_TOL, TINY, Array, Realization
 from robustl1.systems.rounded import enclosures
 
 # Covers the rounding errors of a sum, so that a reported gain errs upward.
@@ -19,6 +19,16 @@ ROUND_UP = 1 + 1e-10
 # The first bound on rounding also covers the loop as a user would form it, in double precision. A
 # tighter one replaces it only down to this share, so that an ordinary simulation stays below.
 _KEPT_SHARE = 5e-9
+# The default accuracies, for sums and for integrals
+_DISCRETE_TOL, _CONTINUOUS_TOL = 1e-9, 1e-6
+# For a worst input in continuous time: the accuracy of the norm, the share of the response that is
+# left out, and the share that holding the input between samples may lose
+_ROW_TOL, _CUT_OFF, _HELD = 1e-5, 1e-4, 1e-2
+# It is held for the longer of these shares of the fastest and the slowest time constant.
+_OF_FASTEST, _OF_SLOWEST = 0.003, 5e-5
+_MOST_INPUT_ENTRIES = 5_000_000
+# A norm this small is zero but for the guards against division by zero.
+_UNDERFLOW = 1e10 * TINY
 
 
 class _Sums(NamedTuple):
@@ -133,13 +143,13 @@ def l1norm(sys: Any, *, tol: float | None = None, channels: bool = False) -> flo
     """
     system, discrete = realize_exactly(sys), is_discrete(sys)
     if tol is None:
-        tol = 1e-9 if discrete else 1e-6
-    tol = max(options.positive("tol", tol, below=1.0), 1e-13)
+        tol = _DISCRETE_TOL if discrete else _CONTINUOUS_TOL
+    tol = max(options.positive("tol", tol, below=1.0), FINEST_TOL)
     if not system.is_stable(discrete):
         return np.full(system.shape, math.inf) if channels else math.inf
     lower, upper, error, _ = _sums(system, discrete, tol, hurried=False, each_row=channels)
     norm, least = float((upper + error).sum(axis=1).max()), float(lower.sum(axis=1).max())
-    if norm - least > (2 * tol + ROUND_UP - 1) * least + 4 * error.sum(axis=1).max() + 1e-290:
+    if norm - least > (2 * tol + ROUND_UP - 1) * least + 4 * error.sum(axis=1).max() + _UNDERFLOW:
         warnings.warn(
             f"sys decays too slowly to reach tol={tol:g}: its l1 norm lies between {least:.9g} "
             f"and {norm:.9g}, and the upper value is returned. Raise tol to accept that.",
@@ -182,14 +192,14 @@ def worst_case_input(sys: Any, *, tol: float = 1e-6) -> tuple[Array, Array]:
         raise PlantError(
             "sys is unstable, so its output has no largest peak. Pass a stable closed loop."
         )
-    sums = channel_norms(system, discrete, max(tol / 4, 0 if discrete else 1e-5)).sum(axis=1)
+    sums = channel_norms(system, discrete, max(tol / 4, 0 if discrete else _ROW_TOL)).sum(axis=1)
     row: Realization = system.select([int(np.argmax(sums))])
-    period, allowed = float(getattr(sys, "dt", None) or 1.0), 2 * tol + 1e-5
+    period, allowed = float(getattr(sys, "dt", None) or 1.0), 2 * tol + _ROW_TOL
     if not discrete and system.order:
-        tol, allowed = max(tol, 1e-4), max(2 * tol, 1e-2)
-        period = max(0.003 / system.radius, -5e-5 / system.poles.real.max())
+        tol, allowed = max(tol, _CUT_OFF), max(2 * tol, _HELD)
+        period = max(_OF_FASTEST / system.radius, -_OF_SLOWEST / system.poles.real.max())
         row = zero_order_hold(row.triangular, period)
-    response = settled_response(row, tol, max_entries=5_000_000)[0]
+    response = settled_response(row, tol, max_entries=_MOST_INPUT_ENTRIES)[0]
     if (reached := np.abs(response).sum()) < (1 - allowed) * sums.max():
         warnings.warn(
             f"sys decays too slowly beside its fastest mode: {response.shape[2]} samples reach "

@@ -18,6 +18,11 @@ from robustl1.errors import OptionError
 from robustl1.systems.blocks import PerformanceBlock, RealParameter, Structure
 from robustl1.systems.realization import Array
 
+# A row must gain this factor, which rounding cannot feign, to replace another.
+_BETTER = 1 + 1e-13
+# With gains of at least this, the scalings of a nilpotent matrix stay within the range of floats.
+_LEAST_GAIN = 1e-100
+
 
 @dataclass(frozen=True, eq=False)
 class BlockLayout:
@@ -84,7 +89,7 @@ def spectral_radius(
     if not np.isfinite(R).all():
         return math.inf, ones, rows
     # The floor keeps the scalings of a nilpotent matrix within the range of floats.
-    level = max(R.max(), 1e-100) * 10 ** -min(20, 200 / layout.size)
+    level = max(R.max(), _LEAST_GAIN) * 10 ** -min(20, 200 / layout.size)
     while True:
         level = max(level, (1 + slack) * perron_root(R[rows]))
         d, rows = _fixed_point(R / level, np.ones(len(R)), layout, rows)
@@ -146,7 +151,7 @@ def _fixed_point(
             break
         values = R @ d + offset
         best = layout.worst_rows(values)
-        better = values[best] > (1 + 1e-13) * values[rows]
+        better = values[best] > _BETTER * values[rows]
         if not better.any():
             break
         rows = np.where(better, best, rows)

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.signal
 
 from robustl1.analysis.perron import BlockLayout, perron_root
+from robustl1.analysis.settling import decay_time
 from robustl1.errors import OptionError, PlantError
 from robustl1.runtime import options
 from robustl1.systems.convert import real_array
@@ -18,6 +19,12 @@ from robustl1.systems.realization import Array, Realization
 _MAX_ENTRIES = 1 << 23
 # A simulation stops here, well before its products overflow.
 _DIVERGED = 1e100
+# A segment may give up this share of the growth by which the radius exceeds 1.
+_GROWTH_LOST = 0.1
+# A segment may miss these shares of a channel's norm, and of its row's.
+_MISSED, _MISSED_OF_ROW = 1e-6, 1e-11
+# The longest segment lasts until the slowest mode has fallen to this share.
+_GONE = 1e-26
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -158,7 +165,7 @@ def destabilizing(
     past can take away. The segments are long enough for its radius to stay above 1.
     """
     keep = layout.uncertain
-    wanted = 1 + 0.9 * (size * perron_root(R[rows][:, keep]) - 1)
+    wanted = 1 + (1 - _GROWTH_LOST) * (size * perron_root(R[rows][:, keep]) - 1)
     for response, reached in _segments(loop.system.select(rows), layout):
         growth = size * np.maximum(2 * reached - R[rows], 0.0)[:, keep]
         values, vectors = np.linalg.eig(growth)
@@ -175,14 +182,16 @@ def performance_limiting(
 ) -> Perturbation:
     """The perturbation that drives the critical ``rows`` of a robustly stable loop to its peak."""
     for response, reached in _segments(loop.system.select(rows), layout):
-        if np.all(R[rows] - reached <= 1e-6 * R[rows] + 1e-11 * R[rows].sum(axis=1)[:, None]):
+        if np.all(
+            R[rows] - reached <= _MISSED * R[rows] + _MISSED_OF_ROW * R[rows].sum(axis=1)[:, None]
+        ):
             return _playback(loop, layout, response, 1.0 * ~layout.uncertain, size, False)
     raise _too_slow()
 
 
 def _segments(system: Realization, layout: BlockLayout) -> list[tuple[Array, Array]]:
     """Ever longer starts of the impulse response, each with the row norms that it reaches."""
-    settled = 4 * system.order + 60 / (1 - system.radius)
+    settled = 3 * system.order + decay_time(system, _GONE)
     response = system.impulse(int(min(settled, _MAX_ENTRIES // system.D.size)))
     sums = np.abs(response).cumsum(axis=2)
     lengths = np.unique(np.geomspace(1, response.shape[2], 40).round().astype(int))

@@ -16,13 +16,13 @@ import scipy.special
 from numpy.lib.stride_tricks import sliding_window_view
 
 from robustl1.analysis.disturbance import Law
-from robustl1.systems.realization import Array
+from robustl1.systems.realization import TINY, Array
 
 _BATCH_DRAWS = 1 << 17
 
 
 @dataclass(frozen=True, eq=False)
-class _Side:
+class _TiltedLaws:
     """The tilted laws for one sign."""
 
     strength: float
@@ -75,10 +75,10 @@ class Exceedance:
             * (np.ceil(64 * np.sqrt(np.abs(self.response) / top)) / 64) ** 2
         )
 
-    def _side(self, sign: int) -> _Side:
+    def _side(self, sign: int) -> _TiltedLaws:
         values, index = np.unique(sign * self._kernel, return_inverse=True)
         totals = np.bincount(index, sign * self.response)
-        unit = np.abs(values).max() * np.sqrt(self.law.masses @ self.law.centres**2) + 1e-300
+        unit = np.abs(values).max() * np.sqrt(self.law.masses @ self.law.centres**2) + TINY
         low, high = -25.0, 25.0
         for _ in range(16):
             middle = (low + high) / 2
@@ -87,7 +87,7 @@ class Exceedance:
         strength = math.exp(low) / unit
         logs = self._at_instants(self.law.tilted(strength * values)[1][index])
         bounds = np.where(self.possible(sign), logs - strength * self.level, -np.inf)
-        return _Side(sign * strength, strength * values[index], bounds)
+        return _TiltedLaws(sign * strength, strength * values[index], bounds)
 
     def _outputs(self, kernel: Array, paths: Array) -> Array:
         if self.duration is None:

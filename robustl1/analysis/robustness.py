@@ -16,10 +16,14 @@ from robustl1.runtime import options
 from robustl1.systems.blocks import Block, RealParameter, Structure, check_blocks
 from robustl1.systems.convert import is_discrete, realize_exactly, to_statespace
 from robustl1.systems.generalized import PackedSystem
-from robustl1.systems.realization import Array, Realization, reachability
+from robustl1.systems.realization import FINEST_TOL, Array, Realization, reachability
 from robustl1.systems.rounded import Rounded
 
 CONSERVATIVE = "real parameters are covered conservatively, as independent time-varying blocks"
+# A perturbation must exceed the margin by this factor to be sure to destabilize.
+_BEYOND = 1 + 1e-7
+# The accuracy of a continuous channel's norm. A finer one would take far longer.
+_CONTINUOUS_TOL = 1e-7
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -115,7 +119,7 @@ class Robustness:
                 "Analyze loop.sample(dt) instead."
             )
         R = layout.row_norms(self.channel_norms)
-        if size > (1 + 1e-7) * self.stability_margin:
+        if size > _BEYOND * self.stability_margin:
             rows = perron.stability_radius(R, layout)[1]
             return perturbation.destabilizing(loop, layout, R, rows, size)
         if layout.performance is None or size >= self.stability_margin:
@@ -195,7 +199,7 @@ def loop_norms(system: Realization, discrete: bool = True) -> Array:
     system = Rounded.of(system)
     if not system.is_stable(discrete):
         return np.full(system.shape, math.inf)
-    norms = channel_norms(system, discrete, 1e-13 if discrete else 1e-7)
+    norms = channel_norms(system, discrete, FINEST_TOL if discrete else _CONTINUOUS_TOL)
     # An error of 1e-16 in an absent channel would move the radius of n blocks by 1e-16^(1/n).
     links = system.pattern
     paths = (links.C != 0) @ (reachability(links.A) @ (links.B != 0))

@@ -12,10 +12,11 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse
 
+from robustl1.analysis.settling import decay_time
 from robustl1.runtime.budget import overdue
 from robustl1.systems.enclosure import Enclosure
 from robustl1.systems.powers import Span, first_span, quadrature, short_span
-from robustl1.systems.realization import Array, Realization, flush, krylov_rows
+from robustl1.systems.realization import TINY, Array, Realization, flush, krylov_rows
 
 # Multiplications after which the tolerance starts to give way, so that no call hangs.
 _WORK_LIMIT = 1e10
@@ -23,6 +24,16 @@ _SEGMENT_ENTRIES = 1 << 19
 _PATIENCE = 1 << 14
 # Of a first span. On a cell this short, three Gauss points integrate to rounding error.
 _SHORTEST_SHARE = 0.16
+# A fraction of a second of multiplications, after which a search that is in a hurry accepts less
+_BRIEF_WORK = 5e8
+# The tolerance gives way up to this at first, and the sum ends once it has passed the second.
+_HURRIED_TOL, _HOPELESS = 1e-5, 1e12
+# The tail may be this share of the sum at most, however far the tolerance has given way.
+_LONGEST_TAIL = 1e-4
+# The multiplications that the overhead of one segment is worth
+_OVERHEAD = 1e6
+# A segment of exact samples lasts until the slowest mode has fallen to this share, within a limit.
+_DECAYED, _MOST_SAMPLES = 3e-4, 4096
 
 
 @dataclass(frozen=True)
@@ -49,7 +60,7 @@ def _first_cell(system: Realization, discrete: bool, tol: float) -> _Cell:
     return _Cell(span, (weights * rows).sum(axis=1), weights**0.5 * rows)
 
 
-class _Segment:
+class _CellRun:
     """A run of equal cells that is summed in one product."""
 
     def __init__(self, cell: _Cell, cells: int, exact: bool) -> None:
@@ -100,35 +111,40 @@ def _finite_sums(system: Realization) -> Array:
 
 
 def _sweep(enclosure: Enclosure, discrete: bool, tol: float, hurried: bool) -> tuple[Array, Array]:
-    system, radius = enclosure.triangular, enclosure.model.radius
+    system = enclosure.triangular
     cells = [_first_cell(system, discrete, tol)]
     lower, upper, x = np.abs(system.D), np.abs(system.D), system.B
     # A row that is zero to rounding error cannot be measured against itself.
-    least = enclosure.error.sum(axis=1) / tol + 1e-300
+    least = enclosure.error.sum(axis=1) / tol + TINY
     limit = _WORK_LIMIT / (2 if hurried else 1)
-    segments: dict[int, _Segment] = {}
+    segments: dict[int, _CellRun] = {}
     level, work, done, next_try, coarse = 0, 0.0, 0, _PATIENCE if discrete else 0, 0
 
     while True:
         tail, size = enclosure.decay(x), np.maximum(lower.sum(axis=1), least)
-        if limit > work > 5e8 and overdue():
+        if limit > work > _BRIEF_WORK and overdue():
             limit = work
         slack = tol * 10 ** min(30.0, max(0.0, 8 * (work / limit - 1)))
-        slack = max(slack, min(1e-5, tol * 10 ** min(30.0, work / 5e8)) if hurried else 0.0)
-        if np.all(tail.sum(axis=1) <= 0.25 * min(slack, 1e-4 + tol) * size) or slack > 1e12:
+        slack = max(
+            slack, min(_HURRIED_TOL, tol * 10 ** min(30.0, work / _BRIEF_WORK)) if hurried else 0.0
+        )
+        if (
+            np.all(tail.sum(axis=1) <= 0.25 * min(slack, _LONGEST_TAIL + tol) * size)
+            or slack > _HOPELESS
+        ):
             return lower, upper + tail
         if level not in segments:
             while len(cells) <= level:
                 cells.append(cells[-1].doubled())
             exact = discrete and level == 0
             height = len(system.C) * (1 if exact else 1 + cells[level].energy.shape[1])
-            wanted = min(4096.0, 8 / (1 - radius)) if exact else 256
+            wanted = min(_MOST_SAMPLES, decay_time(enclosure.model, _DECAYED)) if exact else 256
             room = _SEGMENT_ENTRIES // (height * max(x.shape))
-            segments[level] = _Segment(cells[level], int(max(8, min(wanted, room))), exact)
+            segments[level] = _CellRun(cells[level], int(max(8, min(wanted, room))), exact)
             segments = {k: s for k, s in segments.items() if k == 0 or abs(k - level) <= 1}
         segment = segments[level]
         low, high = segment.bounds(x)
-        work += len(segment.rows) * x.shape[1] * (len(x) + 30) + 1e6
+        work += len(segment.rows) * x.shape[1] * (len(x) + 30) + _OVERHEAD
         # Summed over all segments, these allowances stay below 3/4 of the tolerance.
         allowed = slack * (0.5 * low.sum(axis=1) + 5 * size / (21 + coarse) ** 2)
         excess = float(np.max((high - low).sum(axis=1) / allowed))

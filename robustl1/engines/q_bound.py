@@ -23,6 +23,8 @@ from robustl1.systems.youla import Youla, plain_youla
 
 #: A ball this many times the size of a design's Q counts as much wider.
 MUCH_WIDER = 16.0
+# The accuracy of the norm of Q, which decides whether a design keeps the user's bound
+_NORM_TOL = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +64,7 @@ class QBall:
     def norm(self, K: Realization) -> float:
         """The norm of a stabilizing controller's parameter, rounded up."""
         Q = self.youla.parameter(K)
-        return peak_gain(Q, tol=1e-7) if Q.is_stable() else math.inf
+        return peak_gain(Q, tol=_NORM_TOL) if Q.is_stable() else math.inf
 
     def around(self, K: Realization, factor: float) -> QBall:
         """The ball, widened if need be to ``factor`` times the norm of a controller's Q."""

@@ -14,12 +14,20 @@ import scipy.signal
 from robustl1.errors import PlantError
 from robustl1.systems.convert import TimeBase, real_array, realize, to_statespace
 from robustl1.systems.plant import MAX_STATES
-from robustl1.systems.realization import Array, Realization
+from robustl1.systems.realization import TINY, Array, Realization
 
 Properties = Mapping[str, Any]
 
 NAMES = ("InputName", "OutputName", "StateName")
 DELAYS = ("InputDelay", "OutputDelay", "IODelay", "InternalDelay")
+# Solving with a matrix of this condition leaves six digits.
+_SINGULAR = 1e10
+# Roots this close, relatively, are the same root as printed with ten digits.
+_SAME_ROOT = 1e-9
+# A polynomial whose terms cancel by more than this factor keeps fewer than nine digits.
+_MOST_CANCELLATION = 1e7
+# Probes keep this damping, and in discrete time lie between these angles, to miss all roots.
+_BESIDE, _ANGLES = 0.01 + 1j, (1e-3, 3.1)
 
 
 def time_base(Ts: Any) -> TimeBase:
@@ -81,10 +89,10 @@ def state_matrices(A: Any, B: Any, C: Any, D: Any, E: Any = ()) -> Realization:
     if np.size(E) == 0:
         return system
     E = matrix(E, "E", n, n)
-    rows = np.abs(E).max(axis=1, keepdims=True).clip(1e-300)
-    cols = np.abs(E / rows).max(axis=0).clip(1e-300)
+    rows = np.abs(E).max(axis=1, keepdims=True).clip(TINY)
+    cols = np.abs(E / rows).max(axis=0).clip(TINY)
     even = E / rows / cols
-    if np.linalg.cond(even) > 1e10:
+    if np.linalg.cond(even) > _SINGULAR:
         raise PlantError(
             "The descriptor matrix E is singular, or nearly so. Remove the algebraic states in "
             "MATLAB with ss(sys, 'explicit'), or in Octave with ssdata."
@@ -179,8 +187,8 @@ def _roots(values: Any, name: str) -> Array:
         roots = np.array(values, dtype=complex).ravel()
     except (TypeError, ValueError):
         raise PlantError(f"{name} must be a list of numbers, or a table of such lists.") from None
-    partners = np.abs(roots[:, None] - roots.conj()) <= 1e-9 * np.abs(roots)
-    twins = np.abs(roots[:, None] - roots) <= 1e-9 * np.abs(roots)
+    partners = np.abs(roots[:, None] - roots.conj()) <= _SAME_ROOT * np.abs(roots)
+    twins = np.abs(roots[:, None] - roots) <= _SAME_ROOT * np.abs(roots)
     if not np.isfinite(roots).all() or np.any(partners.sum(axis=0) != twins.sum(axis=0)):
         raise PlantError(f"{name} must be finite, with its complex entries in conjugate pairs.")
     real = partners.diagonal()
@@ -192,8 +200,8 @@ def probes(roots: Array, dt: TimeBase) -> Array:
     """Points beside the stability boundary, at the frequency of each root."""
     roots = roots[roots != 0].astype(complex)
     if dt:
-        return np.exp(np.abs(np.log(roots)).clip(1e-3, 3.1) * (0.01 + 1j))
-    return np.abs(roots) * (0.01 + 1j)
+        return np.exp(np.abs(np.log(roots)).clip(*_ANGLES) * _BESIDE)
+    return np.abs(roots) * _BESIDE
 
 
 def _expands_well(roots: Array, dt: TimeBase) -> bool:
@@ -201,7 +209,7 @@ def _expands_well(roots: Array, dt: TimeBase) -> bool:
     points = probes(roots, dt)[:, None]
     with np.errstate(all="ignore"):
         rounding = np.polyval(np.abs(np.poly(roots)).ravel(), np.abs(points[:, 0]))
-        return bool(np.all(rounding < 1e7 * np.abs(points - roots).prod(axis=1)))
+        return bool(np.all(rounding < _MOST_CANCELLATION * np.abs(points - roots).prod(axis=1)))
 
 
 def _delays(properties: Properties, dt: TimeBase, shape: tuple[int, int]) -> list[Array]:

@@ -65,7 +65,7 @@ def damaged(path: Path, cause: object) -> FileError:
     return FileError(f"{path} is truncated or damaged: {cause}. Copy or save it again.")
 
 
-class Budget:
+class SizeAllowance:
     """Counts the numbers that are about to be loaded, against the toolbox's size limit."""
 
     def __init__(self, path: Path) -> None:
@@ -199,7 +199,7 @@ class Directory:
         self._path, self._stream = path, stream
         self._order = "<" if header.endswith(b"IM") else ">"
         self._octave = b"Octave" in header
-        self._budget = Budget(path)
+        self._allowance = SizeAllowance(path)
         self.entries: dict[str, Entry] = {}
         end, start = stream.seek(0, io.SEEK_END), HEADER_BYTES
         while start < end:
@@ -236,13 +236,13 @@ class Directory:
 
     def unpack(self, entry: Entry) -> Contents:
         """Read and check one variable, and count it against the size limit."""
-        self._budget.afford(entry.name, entry.size)
+        self._allowance.afford(entry.name, entry.size)
         element = self._read(entry.start, entry.stored_bytes)
         try:
             if entry.compressed:
                 element = zlib.decompressobj().decompress(element[8:], entry.unpacked_bytes + 8)
             contents = Contents(element)
-            _Cursor(element, self._order).walk(contents, partial(self._budget.spend, entry.name))
+            _Cursor(element, self._order).walk(contents, partial(self._allowance.spend, entry.name))
         except FileError:
             raise
         except _UNREADABLE as error:

@@ -75,9 +75,9 @@ def _chosen(path: Path, present: Collection[str], names: Sequence[str] | None) -
 
 def _read_version_4(path: Path, stream: BinaryIO, names: Sequence[str] | None) -> dict[str, Any]:
     shapes = {name: shape for name, shape, _ in scipy.io.whosmat(stream)}
-    chosen, budget = _chosen(path, shapes, names), container.Budget(path)
+    chosen, allowance = _chosen(path, shapes, names), container.SizeAllowance(path)
     for name in chosen:
-        budget.spend(name, math.prod(map(int, shapes[name])))
+        allowance.spend(name, math.prod(map(int, shapes[name])))
     values = scipy.io.loadmat(stream, variable_names=chosen)
     return {name: _neutral(values[name], floats=True) for name in chosen}
 
@@ -130,9 +130,9 @@ def _read_hdf5(path: Path, names: Sequence[str] | None) -> dict[str, Any]:
 
     with h5py.File(path, "r") as file:
         chosen = _chosen(path, [name for name in file if not name.startswith("#")], names)
-        budget = container.Budget(path)
+        allowance = container.SizeAllowance(path)
         for name in [*chosen, *({"#subsystem#"} & set(file))]:
-            budget.spend(name, container.hdf5_entries(file[name], set()))
+            allowance.spend(name, container.hdf5_entries(file[name], set()))
     return _read_with_matio(path, chosen)
 
 

@@ -32,11 +32,11 @@ from numpy import diag, inf, linspace, logspace, pi
 
 from robustl1.matlab.connections import blkdiag, connect, feedback, horzcat, lft, sumblk, vertcat
 from robustl1.matlab.conversions import c2d, inv, minreal, ssdata, tfdata
+from robustl1.matlab.hinf import h2syn, hinfsyn, mixsyn
 from robustl1.matlab.margins import margin
 from robustl1.matlab.models import dss, filt, ss, tf, zpk
 from robustl1.matlab.norms import hinfnorm, isstable, norm
 from robustl1.matlab.responses import bode, impulse, initial, lsim, sigma, step
-from robustl1.matlab.riccati import h2syn, hinfsyn, mixsyn
 from robustl1.matlab.synthesis import (
     equalizedsyn,
     flexiblesyn,

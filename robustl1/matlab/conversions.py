@@ -20,6 +20,9 @@ from robustl1.systems.modes import minimal
 from robustl1.systems.realization import Array, Realization
 from robustl1.systems.weighting import is_empty
 
+# A transfer function must match its state-space form this well, or the latter is returned.
+_FAITHFUL = 1e-7
+
 
 def c2d(sys: Any, Ts: float, method: str = "zoh", prewarp: float | None = None) -> Any:
     """Sample a continuous model, keeping its signal names and its partition.
@@ -75,7 +78,7 @@ def c2d(sys: Any, Ts: float, method: str = "zoh", prewarp: float | None = None) 
         return result
     fraction, points = tf(result), assembly.probes(np.append(sampled.poles, 0.5), Ts)
     values = np.moveaxis(fraction(points, squeeze=False), 2, 0)
-    return fraction if np.allclose(values, sampled.evaluate(points), 1e-7, 0) else result
+    return fraction if np.allclose(values, sampled.evaluate(points), _FAITHFUL, 0) else result
 
 
 def _matched(sys: ct.TransferFunction, Ts: float) -> Realization:

@@ -15,6 +15,17 @@ from robustl1.errors import PlantError
 from robustl1.systems.convert import is_discrete, realize
 from robustl1.systems.realization import Array
 
+# A gain beyond this, or below its inverse, is a pole or a zero on the stability boundary.
+_INFINITE = 1e10
+# At a true crossing of the real axis, the phase is this close to it.
+_ON_AXIS = 1e-6
+# A pole or a rate this small is a delay or an integrator, and has no frequency of its own.
+_ZERO = 1e-9
+# The sweep reaches this factor beyond the poles, with so many points.
+_BEYOND, _POINTS = 1e3, 1500
+# Crossings are found to this relative accuracy.
+_ROOT_TOL = 1e-14
+
 
 def margin(sys: Any) -> tuple[float, float, float, float]:
     """Compute the gain and phase margins of an open loop under negative feedback.
@@ -59,7 +70,7 @@ def margin(sys: Any) -> tuple[float, float, float, float]:
     for w in ends + _zeros(lambda w: response(w).imag, grid):
         value = complex(response(np.array(w))[0])
         # A sign change at a pole or zero on the boundary is no crossing.
-        if -1e10 < value.real < -1e-10 and abs(value.imag) < 1e-6 * abs(value):
+        if -_INFINITE < value.real < -1 / _INFINITE and abs(value.imag) < _ON_AXIS * abs(value):
             gains.append((-1 / value.real, w))
     phases = [
         (math.degrees(np.angle(-response(np.array(w))[0])), w)
@@ -74,12 +85,12 @@ def margin(sys: Any) -> tuple[float, float, float, float]:
 
 def _grid(poles: Array, discrete: bool) -> Array:
     """A sweep over all poles, with more points around each resonance."""
-    poles = np.log(poles[np.abs(poles) > 1e-9]) if discrete else poles
-    rates = np.abs(poles[np.abs(poles) > 1e-9 * np.abs(poles).max(initial=0.0)])
+    poles = np.log(poles[np.abs(poles) > _ZERO]) if discrete else poles
+    rates = np.abs(poles[np.abs(poles) > _ZERO * np.abs(poles).max(initial=0.0)])
     rates = rates if rates.size else np.ones(1)
     resonances = np.abs(poles.imag)[:, None] + poles.real[:, None] * np.linspace(-3, 3, 12)
-    sweep = np.geomspace(rates.min() / 1e3, rates.max() * 1e3, 1500)
-    grid = np.concatenate([sweep, resonances.ravel(), np.linspace(0, np.pi, 1500 * discrete)])
+    sweep = np.geomspace(rates.min() / _BEYOND, rates.max() * _BEYOND, _POINTS)
+    grid = np.concatenate([sweep, resonances.ravel(), np.linspace(0, np.pi, _POINTS * discrete)])
     return np.unique(grid[(grid >= sweep[0]) & (grid < (np.pi if discrete else np.inf))])
 
 
@@ -92,4 +103,6 @@ def _zeros(function: Callable[[Any], Array], grid: Array) -> list[float]:
         return float(np.nan_to_num(function(np.array(w))[0]))
 
     brackets = [(grid[i], grid[i + 1]) for i in np.flatnonzero(signs[:-1] != signs[1:])]
-    return [brentq(scalar, a, b, xtol=1e-14 * b) for a, b in brackets if scalar(a) * scalar(b) <= 0]
+    return [
+        brentq(scalar, a, b, xtol=_ROOT_TOL * b) for a, b in brackets if scalar(a) * scalar(b) <= 0
+    ]

@@ -12,6 +12,7 @@ from robustl1.analysis.l1 import l1norm
 from robustl1.errors import OptionError, PlantError
 from robustl1.runtime import options
 from robustl1.systems.convert import is_discrete, realize_exactly
+from robustl1.systems.realization import FINEST_TOL
 
 
 class Peak(float):
@@ -53,7 +54,7 @@ def hinfnorm(sys: Any, tol: float = 1e-9) -> Peak:
     31.416
     """
     system, discrete = realize_exactly(sys), is_discrete(sys)
-    tol = max(options.positive("tol", tol, below=1.0), 1e-13)
+    tol = max(options.positive("tol", tol, below=1.0), FINEST_TOL)
     gain, frequency = frequency_peak(system, discrete, tol)
     peak = Peak(gain)
     peak.frequency = frequency / float(getattr(sys, "dt", None) or 1)

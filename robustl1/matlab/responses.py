@@ -18,6 +18,11 @@ from robustl1.systems.convert import is_discrete, real_array, realize
 from robustl1.systems.realization import Array
 from robustl1.systems.weighting import is_empty
 
+# A response has shown its course once this share is left. At most so many numbers are looked at.
+_SHOWN, _MOST_ENTRIES = 2e-3, 100_000
+# A final time this share of a sample short of an instant includes it.
+_ROUNDING = 1e-9
+
 
 class _Curves(NamedTuple):
     """One system's lines. ``y`` has the shape ``(rows, cols, points, ...)``."""
@@ -99,7 +104,7 @@ def _final_time(sys: Any) -> float:
     """A time by which the response of a system has shown its course."""
     if is_discrete(sys) and (system := realize(sys)).is_stable():
         # python-control judges the horizon by the poles, and so cuts an FIR response short.
-        length = settled_response(system, 2e-3, max_entries=100_000)[0].shape[2]
+        length = settled_response(system, _SHOWN, _MOST_ENTRIES)[0].shape[2]
         return sys.dt * max(10.0, 1.2 * length)
     return float(ct.step_response(ss(sys, Ts=sys.dt or 0), input=0, output=0).t[-1])
 
@@ -112,7 +117,7 @@ def _times(sys: ct.StateSpace, t: Any) -> Any:
     if not sys.dt:
         return final
     options.within_size_limit("The response", final / sys.dt * sys.D.size, "Lower t.")
-    return sys.dt * np.arange(max(2, int(final / sys.dt + 1e-9) + 1), dtype=float)
+    return sys.dt * np.arange(max(2, int(final / sys.dt + _ROUNDING) + 1), dtype=float)
 
 
 def step(*args: Any, plot: bool = True, ax: Any = None) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from robustl1.analysis.budget import worst_disturbance
+from robustl1.analysis.budgeted_gain import worst_disturbance
 from robustl1.analysis.l1 import settled_response
 from robustl1.analysis.probability import FailureProbability
 from robustl1.plots.canvas import axes_grid, axis_label, finish, plain, time_axis

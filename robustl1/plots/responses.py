@@ -9,6 +9,7 @@ import scipy.linalg as sla
 import scipy.signal
 
 from robustl1.analysis.l1 import channel_norms, settled_response
+from robustl1.analysis.settling import decay_time
 from robustl1.plots.canvas import axes_grid, axis_label, finish, plain, time_axis
 from robustl1.systems.convert import realize, zero_order_hold
 from robustl1.systems.realization import Array, Realization, flush, markov_parameters
@@ -202,7 +203,7 @@ def _response(
 def _survey(system: Realization, discrete: bool, stimulus: Stimulus) -> tuple[Array, Array]:
     """The response on every time scale of a stable system, until its slowest mode is gone."""
     if discrete:
-        longest, shortest = system.order + _LIFETIME / (1 - system.radius), float(_POINTS)
+        longest, shortest = decay_time(system, math.exp(-_LIFETIME)), float(_POINTS)
     elif system.order:
         longest, shortest = -_LIFETIME / system.poles.real.max(), _POINTS / 10 / system.radius
     else:

@@ -12,6 +12,8 @@ SolverStatus = Literal["optimal", "inaccurate", "infeasible", "unbounded", "time
 
 _PACKAGES = {"highs": "highspy", "clarabel": "clarabel", "mosek": "mosek"}
 _OTHERS = 'Leave solver out, or pass solver="highs" or solver="clarabel".'
+# Solvers refuse a time limit of zero, or take it for none.
+_LEAST_SECONDS = 1e-3
 
 
 def check_solver(solver: str | None) -> str | None:
@@ -47,7 +49,7 @@ def solve_program(problem: Any, solver: str, seconds: float, **settings: Any) ->
             'Leave solver out, or pass solver="clarabel".'
         )
     if math.isfinite(seconds):
-        seconds = max(seconds, 1e-3)
+        seconds = max(seconds, _LEAST_SECONDS)
         if solver == "mosek":
             settings["mosek_params"] = {"MSK_DPAR_OPTIMIZER_MAX_TIME": seconds}
         else:

@@ -16,6 +16,8 @@ from robustl1.systems.rounded import Rounded, feedback
 
 #: 0 is continuous time, True an unspecified period, and None fits any time base.
 TimeBase = float | bool | None
+# Periods this close, relatively, are one period that was computed in two ways.
+_SAME_PERIOD = 1e-9
 
 
 def real_array(values: Any, what: str) -> Array:
@@ -163,7 +165,9 @@ def common_time_base(systems: Mapping[str, Any]) -> TimeBase:
             fallback = 0
         elif found is None or (found is True and dt):
             found, owner = dt, name
-        elif not (dt is True and found) and not np.isclose(float(dt), found, rtol=1e-9, atol=0):
+        elif not (dt is True and found) and not np.isclose(
+            float(dt), found, rtol=_SAME_PERIOD, atol=0
+        ):
             raise PlantError(
                 f"{owner} is {describe_time_base(found)} but {name} is {describe_time_base(dt)}. "
                 "Give them one sample time; control.sample_system samples a continuous system."

@@ -43,7 +43,7 @@ CHEAP_ORDER = 40
 LEAST_SHARE = 1e-9
 
 
-class Side(NamedTuple):
+class SignalBounds(NamedTuple):
     """What the bounds need of the outputs, or of the inputs, which are the transpose's outputs."""
 
     #: The diagonal of ``P``.
@@ -54,13 +54,15 @@ class Side(NamedTuple):
     #: For each output, a bound on ``|g Q^-1|``.
     slack: Array
 
-    def select(self, chosen: Any) -> Side:
+    def select(self, chosen: Any) -> SignalBounds:
         """Some of the outputs."""
-        return Side(self.weights, self.l1[chosen], self.l2[chosen], self.slack[chosen])
+        return SignalBounds(self.weights, self.l1[chosen], self.l2[chosen], self.slack[chosen])
 
-    def scaled(self, factors: Array) -> Side:
+    def scaled(self, factors: Array) -> SignalBounds:
         """The outputs times positive factors."""
-        return Side(self.weights, factors * self.l1, factors * self.l2, factors * self.slack)
+        return SignalBounds(
+            self.weights, factors * self.l1, factors * self.l2, factors * self.slack
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,8 +71,8 @@ class Enclosure:
 
     triangular: Realization
     poles: Array
-    outputs: Side
-    inputs: Side
+    outputs: SignalBounds
+    inputs: SignalBounds
     #: The l1 and l2 norms of ``|Q T^k P|``. The first is the small gain ``v``.
     gain: float
     energy: float
@@ -216,7 +218,10 @@ def enclose(form: SchurForm, errors: Realization, discrete: bool) -> Enclosure |
     (x, x2), _ = _sums(doubling, model.B.T, right, left, transposed=True)
     f = lengths((errors.B + unit * np.abs(model.B)) / left[:, None])
     g = lengths(((errors.C + unit * np.abs(model.C)) / right).T)
-    sides, direct = (Side(left, y, y2, g), Side(right, x, x2, f)), errors.D + unit * np.abs(model.D)
+    sides, direct = (
+        (SignalBounds(left, y, y2, g), SignalBounds(right, x, x2, f)),
+        errors.D + unit * np.abs(model.D),
+    )
     enclosure = Enclosure(model, poles, *sides, v, v2, direct)
     return enclosure if np.isfinite(enclosure.error).all() else None
 
@@ -272,7 +277,7 @@ def _enclose_finite(form: SchurForm, errors: Realization) -> Enclosure | None:
         error = error + G @ X + Y @ F + Y @ E @ X
     if not np.isfinite(error).all():
         return None
-    outputs, inputs = (Side(np.ones(n), *np.zeros((3, count))) for count in model.shape)
+    outputs, inputs = (SignalBounds(np.ones(n), *np.zeros((3, count))) for count in model.shape)
     return Enclosure(model, form.poles, outputs, inputs, 0.0, 0.0, error)
 
 

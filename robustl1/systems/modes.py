@@ -8,6 +8,20 @@ from robustl1.systems.realization import Array, Realization
 
 # Rounding scatters a triple integrator this far, relative to the entries that it comes from.
 _SCATTER = 1e-5
+# The rounding error of a product with a matrix, relative to its norm
+_ROUNDING = 1e-14
+# Poles this far inside the boundary are clearly stable. The odd digits miss users' round numbers.
+_DISCRETE_CLEARANCE, _CONTINUOUS_CLEARANCE = 1.2345e-3, 1.2345e-5
+# An input that reaches a mode this weakly does not reach it, and one that decays this slowly stays.
+_UNREACHED, _MARGINAL = 1e-12, 1e-11
+# A pole this near 0 is a delay, and a rate this near 0 an integrator. Neither has a frequency.
+_DELAY, _INTEGRATOR = 1e-3, 1e-4
+# Test points are these multiples of the rates: lightly damped, and beside each resonance.
+_BESIDE = 0.0123 + 1.01j
+# A smaller realization may change a value by these shares of itself, and of its channel's peak.
+_OF_VALUE, _OF_CHANNEL = 1e-8, 1e-11
+# Rank tolerances, from the one that removes most
+_RANK_TOLERANCES = 1e-8, 1e-10, 1e-12
 
 
 def unit_channels(system: Realization) -> tuple[Array, Array]:
@@ -23,7 +37,7 @@ def reachable_basis(A: Array, B: Array, tol: float) -> Array:
         return np.zeros((0, 0))
     # A shift changes no Krylov space, and keeps a fast-sampled plant from looking like I.
     shifted = A - np.trace(A) / n * np.eye(n)
-    threshold = tol * np.linalg.norm(shifted) + 1e-14 * np.linalg.norm(A)
+    threshold = tol * np.linalg.norm(shifted) + _ROUNDING * np.linalg.norm(A)
     basis, new, least = np.zeros((n, 0)), B, tol
     while basis.shape[1] < n and new.shape[1]:
         for _ in range(2):
@@ -41,8 +55,8 @@ def _ordered_schur(A: Array, discrete: bool) -> tuple[Array, Array, int]:
     Rounding scatters a repeated pole, so the cut keeps its distance from the boundary.
     """
     if discrete:
-        return sla.schur(A, sort=lambda re, im: np.hypot(re, im) < 1 - 1.2345e-3)
-    edge = -1.2345e-5 * np.linalg.norm(A, 1)
+        return sla.schur(A, sort=lambda re, im: np.hypot(re, im) < 1 - _DISCRETE_CLEARANCE)
+    edge = -_CONTINUOUS_CLEARANCE * np.linalg.norm(A, 1)
     return sla.schur(A, sort=lambda re, im: re < edge)
 
 
@@ -54,14 +68,14 @@ def unstabilizable_mode(
     system = system.scaled(*unit_channels(system))
     A, Z, stable = _ordered_schur(system.A, discrete)
     A, Z = A[stable:, stable:], Z[:, stable:]
-    reached = reachable_basis(A, Z.T @ system.B, 1e-12)
+    reached = reachable_basis(A, Z.T @ system.B, _UNREACHED)
     if reached.shape[1] == len(A):
         return None
     hidden = sla.null_space(reached.T) if reached.size else np.eye(len(A))
     poles, vectors = np.linalg.eig((hidden.T @ A @ hidden).T)
     growth = np.abs(poles) - 1 if discrete else poles.real / max(np.abs(system.A).max(), 1e-300)
     worst = int(np.argmax(growth))
-    if growth[worst] < -1e-11:
+    if growth[worst] < -_MARGINAL:
         return None
     weight = np.abs(Z @ hidden @ vectors[:, worst])
     # Rounding scatters a repeated pole, but hardly moves the mean of its copies.
@@ -96,14 +110,14 @@ def _test_points(system: Realization, discrete: bool) -> Array:
     """Points beside the stability boundary, at the frequency of every pole."""
     if discrete:
         poles = system.poles[system.poles.imag >= 0]
-        rates = np.abs(np.log(poles[np.abs(poles) > 1e-3]))
-        rates = np.concatenate([rates[rates > 1e-4], np.linspace(0.1, 3.0, 12)])
-        return np.exp(np.minimum(rates, 3.1) * (0.0123 + 1.01j))
+        rates = np.abs(np.log(poles[np.abs(poles) > _DELAY]))
+        rates = np.concatenate([rates[rates > _INTEGRATOR], np.linspace(0.1, 3.0, 12)])
+        return np.exp(np.minimum(rates, 3.1) * _BESIDE)
     poles = system.schur.poles
     rates = np.abs(poles)
     rates = rates[(poles.imag >= 0) & (rates > _SCATTER * system.pole_scales)]
     rates = np.concatenate([rates, 3 * rates, 0.3 * rates]) if rates.size else np.ones(1)
-    return rates * (0.0123 + 1.01j)
+    return rates * _BESIDE
 
 
 def minimal(system: Realization, discrete: bool) -> Realization:
@@ -120,12 +134,12 @@ def minimal(system: Realization, discrete: bool) -> Realization:
     points = _test_points(even, discrete)
     target = even.evaluate(points)
     size = np.abs(target)
-    allowed = 1e-8 * size + 1e-11 * size.max(axis=0) + 1e-14 * size.max()
+    allowed = _OF_VALUE * size + _OF_CHANNEL * size.max(axis=0) + _ROUNDING * size.max()
     stable = even.is_stable(discrete)
     best = even
     # Apart from the stable modes, a repeated unstable pole is much easier to recognize.
     for parts in ([even], [] if stable else _split(even, discrete)):
-        for tol in (1e-8, 1e-10, 1e-12) if parts else ():
+        for tol in _RANK_TOLERANCES if parts else ():
             pieces = [_staircase(part, tol) for part in parts]
             small = sum(pieces[1:], pieces[0])
             if small.order >= best.order:

@@ -22,6 +22,18 @@ MARGIN = 1e-13
 # Balancing A alone enlarges |B| |C| by some factor, and the response loses as many digits. Up to
 # the first factor that does not matter, and beyond the second nothing can make up for it.
 _HARMLESS_EXCESS, _RUINOUS_EXCESS = 1e2, 1e9
+#: Added to a divisor, or to the argument of a logarithm, that may be zero.
+TINY = 1e-300
+#: The finest relative accuracy that a norm can be computed to in double precision.
+FINEST_TOL = 1e-13
+#: A factor near 1 that moves a point off any pole that a user would choose.
+OFF_ROUND = 1.0123
+# A Schur form with this relative error is right, and one with this share of another's far better.
+_RIGHT, _FAR_BETTER = 1e-8, 1e-3
+# The most numbers in one piece of a frequency response
+_PIECE_ENTRIES = 2_000_000
+# Products of two numbers above this are not subnormal.
+_FLUSHED = 1e-140
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,9 +194,9 @@ class Realization:
                 exact, *values = (s._solved(points) for s in (whole, first.system, second.system))
             except np.linalg.LinAlgError:  # the elimination overflowed, so it can judge nothing
                 return False
-            sizes = np.abs(exact).max(axis=(1, 2)) + 1e-300
+            sizes = np.abs(exact).max(axis=(1, 2)) + TINY
             one, two = (np.abs(v - exact).max(axis=(1, 2)) / sizes for v in values)
-        return bool(one[-1] < 1e-8 and one.max() < 1e-3 * two.max())
+        return bool(one[-1] < _RIGHT and one.max() < _FAR_BETTER * two.max())
 
     def _solved(self, points: Array) -> Array:
         """``C (z I - A)^-1 B`` by elimination, which needs no change of coordinates."""
@@ -246,7 +258,7 @@ class Realization:
         if n == 0:
             return values
         A, B, C = self._complex_form
-        step = max(1, 2_000_000 // max(1, B.size))
+        step = max(1, _PIECE_ENTRIES // max(1, B.size))
         for start in range(0, len(z), step):
             some = z[start : start + step]
             X = np.empty((n, len(some), B.shape[1]), dtype=complex)
@@ -354,5 +366,5 @@ def krylov_rows(A: Array, C: Array, blocks: int) -> tuple[Array, Array]:
 
 def flush(M: Array) -> Array:
     """Zero, in place, entries whose products would be subnormal and so very slow."""
-    M[np.abs(M) < 1e-140] = 0.0
+    M[np.abs(M) < _FLUSHED] = 0.0
     return M

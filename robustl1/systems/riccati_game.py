@@ -20,7 +20,7 @@ import slycot
 
 from robustl1.systems.bilinear import bilinear, typical_point
 from robustl1.systems.doubling import doubling
-from robustl1.systems.realization import Array, Realization
+from robustl1.systems.realization import TINY, Array, Realization
 
 _FAILURES = np.linalg.LinAlgError, ValueError, slycot.exceptions.SlycotError
 # From this order on, doubling is several times faster than the QZ algorithm.
@@ -121,7 +121,7 @@ def _residual(side: Realization, J: Array, X: Array, discrete: bool) -> float:
         return np.inf
     terms = [A.T @ X @ A, -X] if discrete else [A.T @ X, X @ A]
     terms += [C.T @ C, S.T @ F]
-    return float(np.linalg.norm(sum(terms)) / (sum(map(np.linalg.norm, terms)) + 1e-300))
+    return float(np.linalg.norm(sum(terms)) / (sum(map(np.linalg.norm, terms)) + TINY))
 
 
 def game_value(

@@ -28,7 +28,9 @@ def product_matrix(U: Array, V: Array, taps: int) -> Array:
     """
     products = channel_kernels(U, V)
     # The transform leaves rounding errors where a product is zero, as it is during a delay.
-    products = products * (np.abs(products) > _FFT_ROUNDING * np.abs(products).max(axis=3, keepdims=True))
+    products = products * (
+        np.abs(products) > _FFT_ROUNDING * np.abs(products).max(axis=3, keepdims=True)
+    )
     return (
         delayed(products, taps)
         .transpose(0, 1, 3, 2, 4)

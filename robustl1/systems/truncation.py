@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as sla
 
-from robustl1.systems.realization import Array, Realization
+from robustl1.systems.realization import TINY, Array, Realization
 from robustl1.systems.riccati import gramian_root
 
 # A Hankel singular value this far below the largest is rounding error.
@@ -74,7 +74,7 @@ def schur_coordinates(system: Realization) -> tuple[Array, Array, Array]:
 
 def unit_rows(M: Array) -> Array:
     """Each row divided by its length."""
-    return M / (np.linalg.norm(M, axis=1, keepdims=True) + 1e-300)
+    return M / (np.linalg.norm(M, axis=1, keepdims=True) + TINY)
 
 
 def balance_in_loop(plant: Realization, K: Realization) -> list[Balanced]:
@@ -100,7 +100,7 @@ def balance_in_loop(plant: Realization, K: Realization) -> list[Balanced]:
 
 def _unit_root(A: Array, C: Array) -> Array:
     root = gramian_root(A, C).T
-    return root / (np.linalg.norm(root) + 1e-300)
+    return root / (np.linalg.norm(root) + TINY)
 
 
 def without_fast_modes(K: Realization, cutoff: float) -> Realization | None:

@@ -21,6 +21,8 @@ _CANCELLED = 1e-10
 _CLEAR = 1e2
 # Where gains are read: multiples of the plant's typical rate, chosen to miss round frequencies.
 _RATES = np.array([0.137, 1.0, 7.3])
+# The fit leaves a common factor free, which shows as a singular value below this.
+_FREE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +90,7 @@ def equilibrate(gains: Array) -> tuple[Array, Array]:
     known = gains > 0
     logs = np.log2(np.where(known, gains, 1.0))
     normal = np.block([[np.diag(known.sum(axis=1)), known], [known.T, np.diag(known.sum(axis=0))]])
-    fit = np.linalg.lstsq(normal, -np.append(logs.sum(axis=1), logs.sum(axis=0)), rcond=1e-9)[0]
+    fit = np.linalg.lstsq(normal, -np.append(logs.sum(axis=1), logs.sum(axis=0)), rcond=_FREE)[0]
     rows, cols = np.split(fit, [len(gains)])
     for factors, axis in ((cols, 0), (rows, 1)):
         largest = np.where(known, logs + rows[:, None] + cols, -np.inf).max(axis=axis)

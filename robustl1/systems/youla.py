@@ -24,6 +24,8 @@ from robustl1.systems.riccati import Feedback
 
 # The least distance from an algebraic loop without a solution. It limits a gain to its inverse.
 _ALGEBRAIC = 1e-7
+# A plant with a pole this near the unit circle is stabilized first, as an integrator would be.
+_MARGINAL = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,7 +176,7 @@ def plain_youla(plant: Plant) -> Youla:
     """
     n, ny, nu = plant.system.order, plant.nmeas, plant.ncon
     Q0 = np.zeros((nu, ny))
-    if plant.system.radius < 1 - 1e-9:
+    if plant.system.radius < 1 - _MARGINAL:
         return Youla(plant, np.zeros((nu, n)), np.zeros((n, ny)), Q0, *unit_gains(plant))
     control, estimation = _sides(plant)
     left, right = _safe_feedback(control, estimation.B.T), _safe_feedback(estimation, control.B.T)

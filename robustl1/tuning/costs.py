@@ -7,15 +7,15 @@ from typing import Any, ClassVar, Generic, TypeVar
 import numpy as np
 import scipy.signal
 
-from robustl1.analysis.budget import saturation_levels
+from robustl1.analysis.budgeted_gain import saturation_levels
 from robustl1.analysis.induced import Norms, dual_exponent
-from robustl1.specifications.budget import BudgetTerm
+from robustl1.specifications.budgeted_gain import BudgetTerm
 from robustl1.specifications.envelope import EnvelopeTerm
 from robustl1.specifications.gains import H2Term, InducedTerm, InitialStateTerm, PeakTerm
 from robustl1.specifications.hinf import HinfTerm
 from robustl1.specifications.problem import Problem
 from robustl1.specifications.terms import Term
-from robustl1.systems.realization import Array
+from robustl1.systems.realization import TINY, Array
 from robustl1.tuning.response_samples import Samples
 from robustl1.tuning.smoothing import (
     PeakCost,
@@ -61,7 +61,7 @@ class _TermCost(Generic[Kind]):
         raise NotImplementedError
 
 
-class _Peak(_TermCost[Term]):
+class _PeakTermCost(_TermCost[Term]):
     def _estimate(self, samples: Samples, smoothing: float) -> SmoothedValue:
         return PeakCost(budgets=getattr(self.term, "budgets", None))(samples, smoothing)
 
@@ -71,7 +71,7 @@ class _Ellipsoid(_TermCost[BudgetTerm]):
         T, widths = samples.values, samples.widths
         sizes = np.abs(T)
         knees = saturation_levels(sizes, self.term.budgets, widths)[:, :, None]
-        exact = np.minimum(sizes, knees + 1e-300) / (knees + 1e-300)
+        exact = np.minimum(sizes, knees + TINY) / (knees + TINY)
         # The ball rounds off abs by itself, unless the budget pays for every sample.
         corners = np.maximum(knees, huber_corners(samples, smoothing))
         worst = np.minimum(sizes / corners, 1.0)
@@ -84,7 +84,7 @@ class _Ellipsoid(_TermCost[BudgetTerm]):
 class _H2(_TermCost[H2Term]):
     def _estimate(self, samples: Samples, smoothing: float) -> SmoothedValue:
         norm = math.sqrt(np.sum(samples.values**2 @ samples.widths))
-        return SmoothedValue(norm, norm, samples.values * (samples.widths / (norm + 1e-300)))
+        return SmoothedValue(norm, norm, samples.values * (samples.widths / (norm + TINY)))
 
 
 class _Induced(_TermCost[InducedTerm]):
@@ -110,7 +110,7 @@ def _largest_norm(M: Array, norms: Norms, smoothing: float) -> SmoothedValue:
     values = sizes if exponent == math.inf else np.linalg.norm(M, exponent, axis, keepdims=True)
     smooth, shares = soft_maximum(values, smoothing / 2)
     if 1 < exponent < math.inf:
-        shares = shares * (sizes / (values + 1e-300)) ** (exponent - 1)
+        shares = shares * (sizes / (values + TINY)) ** (exponent - 1)
     return SmoothedValue(float(values.max()), smooth, shares * np.sign(M))
 
 
@@ -158,7 +158,7 @@ class _Hinf(_TermCost[HinfTerm]):
         return SmoothedValue(value, smooth, points * np.fft.ifft(spectrum).real[:, :, :length])
 
 
-class _Envelope(_TermCost[EnvelopeTerm]):
+class _EnvelopeCost(_TermCost[EnvelopeTerm]):
     consecutive = True
 
     def _estimate(self, samples: Samples, smoothing: float) -> SmoothedValue:
@@ -177,11 +177,11 @@ class _Envelope(_TermCost[EnvelopeTerm]):
 
 
 _KINDS: list[tuple[type[Term], type[_TermCost]]] = [
-    (PeakTerm, _Peak),
+    (PeakTerm, _PeakTermCost),
     (H2Term, _H2),
     (InducedTerm, _Induced),
     (HinfTerm, _Hinf),
-    (EnvelopeTerm, _Envelope),
+    (EnvelopeTerm, _EnvelopeCost),
 ]
 
 
@@ -189,7 +189,9 @@ def term_cost(weight: float, term: Term) -> SmoothedCost:
     """The cost that stands for a weighted term. Budgeted gains are kinds of peak gain."""
     if isinstance(term, BudgetTerm) and term.ellipsoid:
         return _Ellipsoid(term, weight)
-    return next((cost for kind, cost in _KINDS if isinstance(term, kind)), _Peak)(term, weight)
+    return next((cost for kind, cost in _KINDS if isinstance(term, kind)), _PeakTermCost)(
+        term, weight
+    )
 
 
 def smoothed_problem(problem: Problem) -> SmoothedObjective:

@@ -6,7 +6,7 @@ from itertools import islice
 
 import numpy as np
 
-from robustl1.systems.realization import Realization
+from robustl1.systems.realization import TINY, Realization
 from robustl1.systems.truncation import probed
 from robustl1.tuning.smoothing import PeakCost, SmoothedObjective
 from robustl1.tuning.tuner import Tuner, response_length
@@ -40,8 +40,8 @@ def pull_poles_in(plant: Realization, K: Realization) -> Iterator[tuple[Realizat
         loop = shrunk.lft(start)
         # Signals come in any units, so every row and column is scaled to matter equally.
         sizes = np.abs(loop.impulse(loop.order + 16)).sum(axis=2)
-        rows = 1 / (sizes.max(axis=1, keepdims=True) + 1e-150)
-        weights = rows / ((rows * sizes).max(axis=0) + 1e-150)
+        rows = 1 / (sizes.max(axis=1, keepdims=True) + math.sqrt(TINY))
+        weights = rows / ((rows * sizes).max(axis=0) + math.sqrt(TINY))
         tuner = Tuner(
             shrunk, SmoothedObjective((PeakCost(weights),)), 1.0, response_length(loop), weights
         )

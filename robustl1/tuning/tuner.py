@@ -13,7 +13,7 @@ import scipy.linalg as sla
 
 from robustl1.analysis.settling import decay_time
 from robustl1.solvers.descent import descend
-from robustl1.systems.realization import Array, Realization, flush
+from robustl1.systems.realization import TINY, Array, Realization, flush
 from robustl1.systems.riccati import gramian_root
 from robustl1.systems.truncation import probed, schur_coordinates, unit_rows
 from robustl1.tuning.response_samples import sample_response
@@ -33,6 +33,9 @@ _FINE_SMOOTHING, _FIRST_GAIN = 1e-3, 0.02
 _LEAST_WEIGHT = 1e-6
 # A signal this much weaker than the strongest is rounding error.
 _NO_EFFECT = 1e-14
+# Work is counted in multiplications, so that no choice depends on a clock. A call into numpy and
+# the Python around it is worth this many.
+_CALL = 1e6
 
 
 def response_length(loop: Realization) -> float:
@@ -78,18 +81,18 @@ class Tuner:
         self, loop: Realization, smoothing: float
     ) -> tuple[float, float, Callable[[], Array]]:
         sampled = sample_response(loop, *self._sizes)
-        self.work += 2e6 + 30 * loop.order**3
+        self.work += 2 * _CALL + 30 * loop.order**3
         if sampled is None:
             return math.inf, math.inf, lambda: np.zeros(0)
         samples, adjoint = sampled
-        self.work += 4e6 + samples.values.size * (300 + 3 * loop.order)
+        self.work += 4 * _CALL + samples.values.size * (300 + 3 * loop.order)
         value, smooth, slopes = self.objective(samples, smoothing, self.gamma)
         return value, smooth, lambda: adjoint(slopes)
 
     def estimate(self, K: Realization) -> float:
         """The cost of a controller; ``inf`` if its loop does not settle."""
         loop = self.plant.lft(K)
-        self.work += 1e6 + 100 * loop.order**3
+        self.work += _CALL + 100 * loop.order**3
         return self._evaluate(loop.triangular, _FINE_SMOOTHING)[0] if loop.is_stable() else math.inf
 
     def improve(self, K: Realization, smoothing: float) -> Iterator[tuple[float, Realization]]:
@@ -131,7 +134,7 @@ class Tuner:
         s = loop.scaled(rows, cols)
         U = sla.block_diag(_timed_gramian(A, s.C, probes.C @ back), np.diag(rows**2))
         V = sla.block_diag(_timed_gramian(A.T, s.B.T, (into @ probes.B).T), np.diag(cols**2))
-        self.work += 1e7 + 400 * len(A) ** 3
+        self.work += 10 * _CALL + 400 * len(A) ** 3
         return loop, L, R, _inverse_root(L.T @ U @ L), _inverse_root(R @ V @ R.T)
 
 
@@ -154,7 +157,7 @@ def _contracting_coordinates(loop: Realization) -> tuple[Array, Array, Array]:
 
 def _timed_gramian(A: Array, C: Array, probes: Array) -> Array:
     """``sum (k + 1) A'^k C' C A^k``, which weighs slow modes as an l1 norm does."""
-    C = np.vstack([C / (np.linalg.norm(C) + 1e-300), _PROBE_SHARE * unit_rows(probes)]) * (
+    C = np.vstack([C / (np.linalg.norm(C) + TINY), _PROBE_SHARE * unit_rows(probes)]) * (
         np.linalg.norm(C) or 1.0
     )
     plain = timed = C.T @ C

@@ -29,6 +29,8 @@ _SEGMENT_ENTRIES = 1 << 22
 _CLEAN = 1e-12
 # Covers underflow.
 _TINY = 1e-300
+# A ball with a larger relative radius will not survive further squarings.
+_WIDEST = 2.0**-10
 
 
 class Undecided(Exception):
@@ -133,7 +135,7 @@ class Powers:
                 least = below((trace.lower().log() / 2**j).exp()) if trace > 0 else 0.0
                 most = above((size.upper().log() / 2 ** (j + 1)).exp()) if size.upper() > 0 else 0.0
                 return j, (max(least, 1.0), most) if trace > 1 else (least, min(most, 1 - EPS / 2))
-            if not size.rad() < size.mid() / 1024:
+            if not size.rad() < size.mid() * _WIDEST:
                 raise TooFewBits
         if self.order:
             raise Undecided("a pole is on the stability boundary, or within 1e-45 of it")

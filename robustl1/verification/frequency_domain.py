@@ -14,6 +14,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from robustl1.systems.multiprecision import EPS, Balls, BallSystem, balls, rounded, solve
+from robustl1.systems.realization import TINY
 from robustl1.verification.exact import Interval, Powers, identity, root, squared_norm
 
 # Doubling takes one step for each bit of the slowest pole, and of the margin above the norm.
@@ -32,7 +33,7 @@ def h2(system: BallSystem, powers: Powers, feedthrough: bool) -> Iterator[Interv
             energy = direct + powers.product(C, W, C.transpose()).trace()
             rest = seen * left * W.trace() / (1 - left)
             yield root(energy)[0], root(energy + rest)[1]
-            if rest < EPS**2 * energy or rest < 1e-300:
+            if rest < EPS**2 * energy or rest < TINY:
                 return
 
 

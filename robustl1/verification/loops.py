@@ -11,7 +11,7 @@ from robustl1.analysis.frequency import frequency_peak
 from robustl1.analysis.induced import PEAKS
 from robustl1.runtime.budget import Budget
 from robustl1.systems.multiprecision import BallSystem, balls, rounded
-from robustl1.systems.realization import Realization
+from robustl1.systems.realization import OFF_ROUND, Realization
 from robustl1.systems.rounded import Rounded, feedback
 from robustl1.verification import frequency_domain, time_domain
 from robustl1.verification.exact import Interval, Powers, cayley, connected
@@ -47,7 +47,7 @@ class ExactLoop:
         """A frequency amid the poles, which is none of them."""
         rates = np.abs(np.linalg.eigvals(self._loop.A))
         rates = rates[rates > 0]
-        return 1.0123 * math.sqrt(rates.min()) * math.sqrt(rates.max()) if rates.size else 1.0
+        return OFF_ROUND * math.sqrt(rates.min()) * math.sqrt(rates.max()) if rates.size else 1.0
 
     def enclosures(self, quantity: Quantity, claimed: float) -> Iterator[Interval]:
         """Ever narrower enclosures of a quantity of a stable loop, without its weight."""

@@ -19,7 +19,7 @@ from robustl1.verification.exact import Interval, TooFewBits, Undecided
 from robustl1.verification.finite_horizon import LIMITS, tube_values
 from robustl1.verification.loops import ExactLoop, NotCovered
 from robustl1.verification.report import Claim, Verdict, Verification
-from robustl1.verification.statement import Inequality, statement_of
+from robustl1.verification.statement import SumClaim, statement_of
 
 # A proof that fails for lack of digits is tried again with the next number of bits.
 _BITS = (160, 480, 1440)
@@ -139,9 +139,7 @@ class _Loops:
         """The spectral radius."""
         yield self._loop(None, bits, budget).powers.decision[1]
 
-    def sums(
-        self, claim: Inequality, bound: float, budget: Budget, bits: int
-    ) -> Iterator[Interval]:
+    def sums(self, claim: SumClaim, bound: float, budget: Budget, bits: int) -> Iterator[Interval]:
         """The weighted sum of an inequality. Its widest term is narrowed first."""
         if self._start is None:
             raise Undecided("the controller does not fit the time-varying start of the law")

@@ -15,7 +15,7 @@ from robustl1.analysis.perron import BlockLayout
 from robustl1.errors import RobustL1Error
 from robustl1.results import Result
 from robustl1.specifications import H2Gain, HinfGain, InitialStateGain, PeakGain
-from robustl1.specifications.budget import BudgetedGain, BudgetTerm
+from robustl1.specifications.budgeted_gain import BudgetedGain, BudgetTerm
 from robustl1.specifications.envelope import EnvelopeTerm
 from robustl1.specifications.gains import H2Term, InducedTerm, InitialStateTerm, PeakTerm
 from robustl1.specifications.hinf import HinfTerm
@@ -42,7 +42,7 @@ class Quantity:
 
 
 @dataclass(frozen=True)
-class Inequality:
+class SumClaim:
     """A sum of quantities is at most a number, or at most the field of the result that it names."""
 
     name: str
@@ -56,7 +56,7 @@ class Inequality:
 class Statement:
     """Everything that a result claims besides stability."""
 
-    inequalities: tuple[Inequality, ...]
+    inequalities: tuple[SumClaim, ...]
     #: The other claims by name, each with the reason why it has no inequality.
     others: tuple[tuple[str, str], ...] = ()
     #: The controllers of the first instants, if the law is not time-invariant at once.
@@ -74,7 +74,7 @@ class Statement:
             return Quantity(q.kind, q.rows, q.cols, q.weight, data)
 
         inequalities = (
-            Inequality(i.name, i.bound, tuple(map(quantity, i.terms)), system(i.plant))
+            SumClaim(i.name, i.bound, tuple(map(quantity, i.terms)), system(i.plant))
             for i in stored.inequalities
         )
         return Statement(tuple(inequalities), stored.others, tuple(map(system, stored.start)))
@@ -101,12 +101,12 @@ def statement_of(result: Result) -> Statement:
     return Statement((), (("gamma", "its objective is not known"),))
 
 
-def _whole(name: str, kind: str, result: Any, plant: Any = None, **data: Any) -> Inequality:
+def _whole(name: str, kind: str, result: Any, plant: Any = None, **data: Any) -> SumClaim:
     """A gain of all channels is at most the field ``name``."""
     outputs, inputs = (result.plant if plant is None else plant).D.shape
     ncon, nmeas = result.controller.D.shape
     rows, cols = tuple(range(outputs - nmeas)), tuple(range(inputs - ncon))
-    return Inequality(name, name, (Quantity(kind, rows, cols, data=data),), plant)
+    return SumClaim(name, name, (Quantity(kind, rows, cols, data=data),), plant)
 
 
 def _specified(result: Any) -> Statement:
@@ -122,16 +122,16 @@ def _specified(result: Any) -> Statement:
     return Statement(tuple(inequalities), tuple(others), start)
 
 
-def _inequalities(problem: Problem, table: Iterable[Any]) -> list[Inequality]:
+def _inequalities(problem: Problem, table: Iterable[Any]) -> list[SumClaim]:
     """The objective and the limits. A limit that the result reports as exceeded is not claimed."""
-    found = [Inequality("gamma", "gamma", _quantities(problem.objective))]
+    found = [SumClaim("gamma", "gamma", _quantities(problem.objective))]
     exceeded = {row.name: row.achieved for row in table if not row.met}
     for limit in problem.limits:
         written = limit.source[1] if limit.source else limit.name
         name, bound = limit.name + f" <= {limit.bound:g}" * bool(limit.bound), limit.bound
         if written in exceeded and exceeded[written] > bound + limit.slack:
             name, bound = f"{limit.name}, as exceeded", exceeded[written]
-        found.append(Inequality(name, bound + limit.slack, _quantities(limit.terms)))
+        found.append(SumClaim(name, bound + limit.slack, _quantities(limit.terms)))
     return found
 
 
@@ -162,7 +162,7 @@ def _kind(term: Term) -> tuple[str, dict[str, Any]]:
     return type(term).__name__, {}
 
 
-def _recovered(result: Any) -> tuple[list[Inequality], list[tuple[str, str]]]:
+def _recovered(result: Any) -> tuple[list[SumClaim], list[tuple[str, str]]]:
     """What the names in the table of specifications say, for a file that has no statement."""
     table, found, others = result.specifications, [], []
     varying = len(getattr(result, "early_taps", ())) > 0
@@ -228,7 +228,7 @@ def _robust(result: Any) -> Statement:
     below_one = math.nextafter(1.0, 0.0)
     if result.robust_performance == "met":
         terms = _whole("gamma", "robust", result, **blocks, performance=None).terms
-        found.append(Inequality("robust_performance", below_one, terms))
+        found.append(SumClaim("robust_performance", below_one, terms))
     if result.robust_stability == "met" and layout.uncertain.any():
         if layout.performance is None and report.nominal_gain is not None:
             others.append(("robust_stability", _OLD_FILE))
@@ -239,7 +239,7 @@ def _robust(result: Any) -> Statement:
             alone = layout.without_performance()
             data = {"z": alone.z, "w": alone.w, "performance": None}
             terms = (Quantity("robust", tuple(rows), tuple(cols), data=data),)
-            found.append(Inequality("robust_stability", below_one, terms))
+            found.append(SumClaim("robust_stability", below_one, terms))
     for name in ("robust_stability", "robust_performance"):
         if getattr(result, name) == "impossible":
             others.append((name, "it rests on the lower bound"))
@@ -270,7 +270,7 @@ def _equalized(result: Any) -> Statement:
     for number, vertex in enumerate(result._polytope.vertices):
         for name, kind in (("gamma", "level"), ("l1_norm", "peak")):
             terms = _whole(name, kind, result, vertex.given).terms
-            found.append(Inequality(f"{name} at vertex {number}", name, terms, vertex.given))
+            found.append(SumClaim(f"{name} at vertex {number}", name, terms, vertex.given))
     return Statement(tuple(found), tuple(others))
 
 

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from robustl1.analysis import perron
-from robustl1.analysis.budget import ellipsoidal_sums, largest_sums, saturation_levels
+from robustl1.analysis.budgeted_gain import ellipsoidal_sums, largest_sums, saturation_levels
 from robustl1.analysis.induced import Norms, induced_norms, matrix_gain, started
 from robustl1.analysis.perron import BlockLayout
 from robustl1.systems.multiprecision import EPS, BallSystem, balls
-from robustl1.systems.realization import Array
+from robustl1.systems.realization import TINY, Array
 from robustl1.systems.rounded import Rounded
 from robustl1.verification.exact import (
     Interval,
@@ -75,7 +75,7 @@ def budgeted(system: BallSystem, powers: Powers, data: dict[str, Any]) -> Iterat
         budgets = np.minimum(np.broadcast_to(data["budgets"], h.shape[:2]), h.shape[2])
         if data["ellipsoid"]:
             # Any knee z gives the upper bound budget z / 2 + sum huber_z(h).
-            knees = np.maximum(saturation_levels(np.abs(h), budgets), 1e-300)
+            knees = np.maximum(saturation_levels(np.abs(h), budgets), TINY)
             inner = np.minimum(np.abs(h), knees[:, :, None])
             huber = inner * (inner / knees[:, :, None]) / 2 + (np.abs(h) - inner)
             least, most = ellipsoidal_sums(h, budgets), budgets * knees / 2 + huber.sum(axis=2)
@@ -203,7 +203,7 @@ def _worst_gain(lower: Array, upper: Array, layout: BlockLayout) -> Interval:
     def divided(R: Array, t: float) -> Array:
         return R / np.where(layout.z == layout.performance, t, 1.0)[:, None]
 
-    least, most = (max(perron.worst_gain(R, layout)[0], 1e-290) for R in (lower, upper))
+    least, most = (max(perron.worst_gain(R, layout)[0], TINY / EPS) for R in (lower, upper))
     if least == math.inf:
         alone = lower[layout.uncertain[layout.z]][:, layout.uncertain]
         return (math.inf if _radius_below(alone, layout.without_performance()) >= 1 else 0.0), most

@@ -13,7 +13,7 @@ import scipy.signal
 
 import robustl1 as rl
 from robustl1 import matlab
-from robustl1.analysis.budget import budgeted_gains
+from robustl1.analysis.budgeted_gain import budgeted_gains
 from robustl1.analysis.frequency import frequency_peak, h2_gain
 from robustl1.analysis.l1 import channel_norms, peak_gain
 from robustl1.specifications.terms import Loop, Signals

@@ -10,7 +10,7 @@ import robustl1 as rl
 from robustl1.analysis.l1 import peak_gain
 from robustl1.designs.reduction import ReducibleResult
 from robustl1.results import loop_fields
-from robustl1.specifications.budget import BudgetedGain
+from robustl1.specifications.budgeted_gain import BudgetedGain
 from robustl1.specifications.problem import check_problem
 from robustl1.systems.convert import realize
 from robustl1.systems.plant import check_plant

@@ -12,7 +12,7 @@ from robustl1.engines.routing import solve_problem
 from robustl1.errors import OptionError
 from robustl1.runtime.arrays import real_values
 from robustl1.search import Driver, Outcome
-from robustl1.specifications.budget import BudgetedGain
+from robustl1.specifications.budgeted_gain import BudgetedGain
 from robustl1.specifications.fields import specified_fields
 from robustl1.specifications.initial import Initial
 from robustl1.specifications.problem import Problem, plant_signals

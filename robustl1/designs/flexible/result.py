@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from robustl1.analysis.budget import budgeted_gains
+from robustl1.analysis.budgeted_gain import budgeted_gains
 from robustl1.analysis.l1 import settled_response
 from robustl1.analysis.probability import Event, FailureProbability, failure_probability
 from robustl1.designs.flexible.risk import with_bounds
@@ -16,6 +16,11 @@ from robustl1.runtime.parallel import Seed
 from robustl1.systems.convert import realize
 from robustl1.systems.plant import Plant
 from robustl1.systems.realization import Array, Realization
+
+# A response is followed until this share is left, in at most so many numbers.
+_TAIL, _MOST_ENTRIES = 1e-9, 20_000_000
+# What is left of a channel that the controller cancels, as a share of the l1 norm
+_CANCELLED = 1e-10
 
 
 def budget_fields(loop: Realization, budget: Array, ellipsoid: bool) -> dict[str, Any]:
@@ -117,9 +122,8 @@ class FlexibleResult(SpecifiedReducible):
         >>> bool(once.estimate.max() < 0.01 < ever.estimate.max())
         True
         """
-        response, omitted = settled_response(realize(self.closed_loop), 1e-9, 20_000_000)
-        # What is left of a channel that the controller cancels is rounding error.
-        real = np.abs(response).sum(axis=2) > max(self.info.floor, 1e-10 * self.l1_norm)
+        response, omitted = settled_response(realize(self.closed_loop), _TAIL, _MOST_ENTRIES)
+        real = np.abs(response).sum(axis=2) > max(self.info.floor, _CANCELLED * self.l1_norm)
         response, omitted = response * real[:, :, None], omitted * real
         failure = failure_probability(
             response,

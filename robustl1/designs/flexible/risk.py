@@ -9,6 +9,9 @@ from robustl1.analysis.binomial import binomial_bound
 from robustl1.analysis.probability import FailureProbability
 from robustl1.systems.realization import Array
 
+# A tail beyond this share of its row is worth a note.
+_NOTABLE_TAIL = 1e-6
+
 
 def chances(failure: FailureProbability) -> int:
     """The signs and instants whose union is an event."""
@@ -23,7 +26,7 @@ def with_bounds(
     if failure.duration is not None and failure.duration <= response.shape[2]:
         response, omitted = response[:, :, : failure.duration], np.zeros_like(omitted)
     sums = np.abs(response).sum(axis=2)
-    if (cut := omitted > 1e-6 * sums.sum(axis=1, keepdims=True)).any():
+    if (cut := omitted > _NOTABLE_TAIL * sums.sum(axis=1, keepdims=True)).any():
         notes.append(f"The estimate counts only {response.shape[2]} samples of a slow response.")
     for i, j in np.argwhere((bounds[0] > 0) | (cut & (bounds[0] == 0))):
         level, sizes = failure.levels[i, j], np.abs(response[i, j])

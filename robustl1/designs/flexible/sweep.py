@@ -16,7 +16,7 @@ from robustl1.runtime.budget import Budget
 from robustl1.runtime.parallel import parallel_map
 from robustl1.search import Candidate, Driver, Engine, Progress, Report, Score, Standing, Status
 from robustl1.systems.convert import realize
-from robustl1.systems.realization import Array
+from robustl1.systems.realization import TINY, Array
 
 # The budgets in one run. They are fixed, so that no design depends on the number of workers.
 _RUN, _LINEAR_RUN = 16, 32
@@ -47,7 +47,7 @@ def sweep(
     """Design at every budget and, for comparison, at an infinite one."""
     distinct = {b.tobytes(): b for b in (*budgets, np.full(budgets[0].shape, np.inf))}
     # Downward, because a small budget's long, flat response is a poor start for a larger one.
-    falling = sorted(distinct.values(), key=lambda b: -np.minimum(b, 1e300).mean())
+    falling = sorted(distinct.values(), key=lambda b: -np.minimum(b, 1 / TINY).mean())
     workers = joblib.effective_n_jobs(n_jobs)
     size = _LINEAR_RUN if is_plain_program(flexible) else _RUN
     runs = [

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from robustl1.analysis.budget import largest_sums
+from robustl1.analysis.budgeted_gain import largest_sums
 from robustl1.analysis.l1 import ROUND_UP, channel_norms, settled_response
 from robustl1.certificates.bound import Bound
 from robustl1.certificates.multipliers import LAW_ROUNDING

@@ -19,9 +19,9 @@ from robustl1.certificates.multipliers import ROUNDING
 from robustl1.engines.finite.fir import FirLoop, ProgramShape, program_entries
 from robustl1.engines.finite.grid import FrequencyGrid
 from robustl1.engines.finite.instants import PeakInstants
-from robustl1.engines.finite.loops import YoulaLoops, term_scales
 from robustl1.engines.finite.program import ElasticProblem, ProgramOptimum, solve_finite
 from robustl1.engines.finite.varying import VaryingFirLoop
+from robustl1.engines.finite.youla_loops import YoulaLoops, term_scales
 from robustl1.errors import SolverError
 from robustl1.search import Candidate, Engine, Report, Standing, Steps, Verified
 from robustl1.specifications.algebra import Limit
@@ -54,6 +54,8 @@ _FIRST_DECAY = 200
 _DIED_OUT = 1e-10
 # A horizon that cannot grow by this factor is not worth another program.
 _LEAST_GROWTH = 1.1
+# A verified design may exceed its program by the accuracy, and by this little more for rounding.
+_LEEWAY = 1.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -270,7 +272,7 @@ class ExchangeMethod:
         return self.design is not None and self._within_limits(self.promised)
 
     def _as_promised(self, optimum: ProgramOptimum) -> bool:
-        expected = (optimum.value + optimum.margin_cost) * (1 + 1.01 * self.accuracy)
+        expected = (optimum.value + optimum.margin_cost) * (1 + _LEEWAY * self.accuracy)
         return self.task.value(self.promised) <= max(expected, self.floor)
 
     def _rescale(self, optimum: ProgramOptimum) -> bool:

@@ -16,7 +16,7 @@ from robustl1.certificates.multipliers import ROUNDING
 from robustl1.engines.finite.grid import FrequencyGrid
 from robustl1.engines.finite.instants import PeakInstants
 from robustl1.engines.finite.lmi import bounded_real
-from robustl1.engines.finite.loops import TermScales, YoulaLoops
+from robustl1.engines.finite.youla_loops import TermScales, YoulaLoops
 from robustl1.runtime import options
 from robustl1.specifications.terms import Term
 from robustl1.systems.realization import Array

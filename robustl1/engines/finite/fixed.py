@@ -9,9 +9,9 @@ from robustl1.certificates.bound import Bound, Scope
 from robustl1.engines.finite.conflict import find_conflict
 from robustl1.engines.finite.exchange import ExchangeMethod, TapLaw
 from robustl1.engines.finite.fir import ProgramShape, program_entries
-from robustl1.engines.finite.loops import YoulaLoops
 from robustl1.engines.finite.options import ProgramOptions
 from robustl1.engines.finite.program import ElasticProblem
+from robustl1.engines.finite.youla_loops import YoulaLoops
 from robustl1.errors import InfeasibleError, SolverError
 from robustl1.runtime import options
 from robustl1.search import Candidate, Engine, Report, Standing, Status, Verified

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from robustl1.engines.finite.loops import YoulaLoops
+from robustl1.engines.finite.youla_loops import YoulaLoops
 from robustl1.specifications.hinf import HinfTerm
 from robustl1.systems.realization import Array
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from robustl1.engines.finite.fir import ProgramShape, program_entries
 from robustl1.engines.finite.fixed import offer_best_taps
-from robustl1.engines.finite.loops import YoulaLoops
+from robustl1.engines.finite.youla_loops import YoulaLoops
 from robustl1.search import Candidate, Engine, Report, Standing, Status
 from robustl1.specifications.problem import Problem
 from robustl1.systems.compression import compress
@@ -18,6 +18,8 @@ _MOST_ENTRIES = 6e6
 _GROWTH = 3.0
 # From this many taps on, two doublings that gain less than this share of the gap end the search.
 _PATIENCE, _LEAST_GAIN = 64, 0.01
+# A simpler controller may use this share of the tolerance, so that the gap stays closed.
+_USABLE = 0.999
 
 
 def growing_programs(
@@ -57,7 +59,7 @@ def _compress(problem: Problem, loops: YoulaLoops, standing: Standing) -> Engine
         return
     allowed = best.value * (1 + tol / 10)
     if standing.closed:
-        closing = standing.bound.value / (1 - 0.999 * tol)
+        closing = standing.bound.value / (1 - _USABLE * tol)
         allowed = max(min(closing, best.value * (1 + tol / 2)), best.value, best.floor)
 
     def excess(Q: Realization) -> float:

@@ -13,7 +13,7 @@ import scipy.sparse
 
 from robustl1.engines.finite.fir import FirLoop, ProgramShape, convolution_entries
 from robustl1.engines.finite.grid import FrequencyGrid
-from robustl1.engines.finite.loops import TermScales, YoulaLoops
+from robustl1.engines.finite.youla_loops import TermScales, YoulaLoops
 from robustl1.specifications.envelope import EnvelopeTerm
 from robustl1.specifications.gains import InducedTerm, InitialStateTerm
 from robustl1.specifications.terms import Term

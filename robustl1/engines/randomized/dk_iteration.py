@@ -20,7 +20,7 @@ from robustl1.search import Candidate, Engine, Outcome, Score, Standing, subsear
 from robustl1.systems.bilinear import bilinear
 from robustl1.systems.blocks import RealParameter, Structure
 from robustl1.systems.plant import Plant
-from robustl1.systems.realization import Array, Realization
+from robustl1.systems.realization import TINY, Array, Realization
 
 # Shares of gamma. Below the first there is room enough for the soft design; below the second,
 # more room is not worth more states in the controller.
@@ -38,10 +38,12 @@ _LOW_POWER, _HIGH_POWER = 4.0, 24.0
 _GRID_POINTS, _GRID_MARGIN = 120, 30
 # A pole this much slower than the fastest is an integrator.
 _INTEGRATOR = 1e-7
+# Each fit of the scalings is rough, since the next controller changes the problem.
+_FIT_OPTIONS = {"maxiter": 40, "ftol": 1e-5}
 
 
 @dataclass(frozen=True)
-class _Factors:
+class _ScalingFamily:
     """Scalar scalings, each a gain times sections of degree 1 or 2 in ``s``, by their logarithms.
 
     A row of ``logs`` holds the gain, and then the numerator and the denominator: each a corner
@@ -54,7 +56,7 @@ class _Factors:
     def order(self) -> int:
         return self.logs.shape[1] // 2
 
-    def raised(self, order: int, corner: float) -> "_Factors":
+    def raised(self, order: int, corner: float) -> "_ScalingFamily":
         """The same scalings with more poles and zeros, which cancel at first."""
         gains, halves = self.logs[:, :1], np.hsplit(self.logs[:, 1:], 2)
         if self.order == 0:
@@ -65,7 +67,7 @@ class _Factors:
             ]
         else:
             halves = [np.hstack([h, np.full_like(gains, corner), 0 * gains - 1]) for h in halves]
-        return _Factors(np.hstack([gains, *halves]))
+        return _ScalingFamily(np.hstack([gains, *halves]))
 
     def magnitudes(self, rates: Array) -> tuple[Array, Array]:
         """``log |d|`` as ``(scalings, rates)``, and its derivatives along a middle axis."""
@@ -120,7 +122,7 @@ class _Iteration:
         self.z = np.repeat(owners, [b.cols // n for b, n in pairs for _ in range(n)], axis=0)
         self.w = np.repeat(owners, [b.rows // n for b, n in pairs for _ in range(n)], axis=0)
 
-    def scalings(self, factors: _Factors) -> Scalings:
+    def scalings(self, factors: _ScalingFamily) -> Scalings:
         """One system a block. Only ratios matter, so the last scaling is 1."""
         parts = iter([*factors.systems(self.hard.discrete), Realization.static(1.0)])
         return tuple(Realization.diagonal(*(next(parts) for _ in range(n))) for n in self.counts)
@@ -136,7 +138,9 @@ class _Iteration:
         ends = rates.min() / _GRID_MARGIN, rates.max() * _GRID_MARGIN
         return np.append(np.geomspace(*ends, _GRID_POINTS), resonances)
 
-    def fit(self, factors: _Factors, K: Realization, order: int, limits: Array) -> _Factors:
+    def fit(
+        self, factors: _ScalingFamily, K: Realization, order: int, limits: Array
+    ) -> _ScalingFamily:
         """Fit the scalings to a loop, by descent on a soft maximum of its scaled gain."""
         loop = self.hard.system.lft(K)
         rates = self.grid(loop)
@@ -151,10 +155,10 @@ class _Iteration:
             low[:, 2::2], high[:, 2::2] = _LOG_DAMPING
 
         def objective(logs: Array, power: float) -> tuple[float, Array]:
-            magnitudes, slopes = _Factors(logs.reshape(shape)).magnitudes(rates)
+            magnitudes, slopes = _ScalingFamily(logs.reshape(shape)).magnitudes(rates)
             left, right = (np.exp(side[:, :-1] @ magnitudes).T for side in (self.z, self.w))
             U, values, V = np.linalg.svd(left[:, :, None] * T / right[:, None], full_matrices=False)
-            exponents = power * np.log(values + 1e-300)
+            exponents = power * np.log(values + TINY)
             weights = softmax(exponents)
             pull = np.einsum("fik,fk->fi", np.abs(U) ** 2, weights) @ self.z
             pull -= np.einsum("fkj,fk->fj", np.abs(V) ** 2, weights) @ self.w
@@ -171,15 +175,15 @@ class _Iteration:
                 method="L-BFGS-B",
                 jac=True,
                 bounds=bounds,
-                options={"maxiter": 40, "ftol": 1e-5},
+                options=_FIT_OPTIONS,
             )
 
         best = min(
             (descend(start.logs, _LOW_POWER) for start in starts), key=lambda found: found.fun
         )
-        return _Factors(descend(best.x, _HIGH_POWER).x.reshape(shape))
+        return _ScalingFamily(descend(best.x, _HIGH_POWER).x.reshape(shape))
 
-    def synthesize(self, factors: _Factors, standing: Standing) -> Engine[Outcome]:
+    def synthesize(self, factors: _ScalingFamily, standing: Standing) -> Engine[Outcome]:
         """The K step, in half of the time that is left. Its design is offered with its scalings."""
         scalings = self.scalings(factors)
         plant = scaled_plant(self.hard, self.structure, scalings)
@@ -205,7 +209,7 @@ def dk_iteration(
     Once ``gamma`` is met, half of the time is left for the soft design.
     """
     iteration, budget = _Iteration(hard, structure), standing.budget
-    factors = _Factors(np.zeros((sum(iteration.counts) - 1, 1)))
+    factors = _ScalingFamily(np.zeros((sum(iteration.counts) - 1, 1)))
     limits = np.log(np.sort(iteration.grid(hard.system))[[0, -1]])
     step = yield from iteration.synthesize(factors, standing)
     found, cut = step.design(), step.stopped

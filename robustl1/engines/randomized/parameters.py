@@ -7,7 +7,7 @@ import numpy as np
 
 from robustl1.errors import OptionError
 from robustl1.systems.blocks import RealParameter, Structure
-from robustl1.systems.realization import Array
+from robustl1.systems.realization import TINY, Array
 
 # A probability that is too small to sample from, and a cut-off one that is worth a note.
 _NO_MASS, _WORTH_A_NOTE = 1e-9, 1e-6
@@ -40,9 +40,9 @@ class Guarantee(NamedTuple):
 def sample_sizes(accuracy: float, level: float, confidence: float) -> tuple[int, int]:
     """The numbers of Q and of parameter samples that Lemma 2 asks for."""
     risk = 1 - confidence
-    candidates = math.ceil(min(math.log(2 / risk) / -math.log1p(-level), 1e300))
+    candidates = math.ceil(min(math.log(2 / risk) / -math.log1p(-level), 1 / TINY))
     return candidates, math.ceil(
-        min(math.log(4 * candidates / risk) / 2 / accuracy / accuracy, 1e300)
+        min(math.log(4 * candidates / risk) / 2 / accuracy / accuracy, 1 / TINY)
     )
 
 

@@ -1,8 +1,8 @@
 """Affine laws for a time-varying plant whose trajectories must stay in boxes."""
 
 from robustl1.engines.tubes.problem import GROUPS, SLACK, TubeProblem
+from robustl1.engines.tubes.program import best_affine_law
 from robustl1.engines.tubes.response import AffineGains, BoxCases, respond, split_gains
-from robustl1.engines.tubes.search import best_affine_law
 
 __all__ = [
     "GROUPS",

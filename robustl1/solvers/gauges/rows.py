@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from robustl1.analysis.budget import ellipsoidal_sums, largest_sums, saturation_levels
+from robustl1.analysis.budgeted_gain import ellipsoidal_sums, largest_sums, saturation_levels
 from robustl1.certificates.duality import Support
 from robustl1.solvers.gauges.base import Gauge, Line
 from robustl1.systems.realization import Array

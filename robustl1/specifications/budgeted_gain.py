@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from robustl1.analysis.budget import budgeted_gains
+from robustl1.analysis.budgeted_gain import budgeted_gains
 from robustl1.solvers.gauges import BudgetGauge, EllipsoidGauge, Gauge
 from robustl1.specifications.algebra import Gain
 from robustl1.specifications.gains import PeakTerm

@@ -25,7 +25,7 @@ from robustl1.search import Candidate, Engine, Report, Standing, Steps
 from robustl1.systems.batch import Batch
 from robustl1.systems.bilinear import bilinear
 from robustl1.systems.hinf_ball import HinfBall
-from robustl1.systems.realization import Array, Realization
+from robustl1.systems.realization import TINY, Array, Realization
 
 # Successive halving: the points that are screened, how many go on, and for how many L-BFGS steps.
 _SCREENED, _ROUNDS = 32, ((6, 8), (2, 20), (1, 45))
@@ -79,7 +79,7 @@ def _descend(
             means += list(cost.nearby(loops, [ball.at(point + step) for step in some]) @ weights)
         if means[0] < best[0]:
             best = means[0], point.copy()
-        values = np.log(np.clip(means, 1e-300, 1e300))
+        values = np.log(np.clip(means, TINY, 1 / TINY))
         return values[0], (values[1:] - values[0]) / distance
 
     with suppress(OutOfTime):
@@ -236,4 +236,4 @@ def _bandwidth(loop: Realization) -> float:
     poles = np.abs(loop.poles)
     rates = np.geomspace(poles.min() / 3, poles.max() * 3, 400)
     energy = rates * np.sum(np.abs(loop.evaluate(1j * rates) - loop.D) ** 2, axis=(1, 2))
-    return float(np.exp(np.average(np.log(rates), weights=energy + 1e-300)))
+    return float(np.exp(np.average(np.log(rates), weights=energy + TINY)))

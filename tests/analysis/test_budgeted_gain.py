@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 from reference import long_impulse, random_plant
 
-from robustl1.analysis.budget import (
+from robustl1.analysis.budgeted_gain import (
     budgeted_gains,
     ellipsoidal_sums,
     largest_sums,
     saturation_levels,
     worst_disturbance,
 )
-from robustl1.specifications.budget import BudgetTerm
+from robustl1.specifications.budgeted_gain import BudgetTerm
 from robustl1.systems.convert import realize
 from robustl1.tuning.costs import term_cost
 from robustl1.tuning.response_samples import Samples

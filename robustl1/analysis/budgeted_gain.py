@@ -8,12 +8,16 @@ import numpy as np
 
 from robustl1.analysis.l1 import ROUND_UP, model_response
 from robustl1.systems.enclosure import Enclosure
-from robustl1.systems.realization import Array, Realization
+from robustl1.systems.realization import TINY, Array, Realization
 from robustl1.systems.riccati import gramian_root
 from robustl1.systems.rounded import enclosures
 
 # The part of a row's gain that the bound on its tail may add, if a longer response can help.
 _TOL = 1e-7
+# The most numbers of a response, tried in turn, and the share of its sum that may be left beyond it
+_ENTRIES, _TAIL = (100_000, 2_000_000, 20_000_000), 1e-9
+# Covers the rounding errors of a Gramian.
+_GRAMIAN_ROUND_UP = 1 + 1e-8
 
 
 def _largest(response: Array, budgets: Array) -> Array:
@@ -57,7 +61,7 @@ def worst_disturbance(response: Array, budgets: Array, ellipsoid: bool = False) 
     """For each channel, the ``d`` within its budget that has the largest ``sum h(k) d(k)``."""
     sizes = np.abs(response).astype(float)
     if ellipsoid:
-        knees = np.maximum(saturation_levels(sizes, budgets), 1e-300)[:, :, None]
+        knees = np.maximum(saturation_levels(sizes, budgets), TINY)[:, :, None]
         return np.sign(response) * np.minimum(sizes, knees) / knees
     rank = np.argsort(np.argsort(-sizes, axis=2, kind="stable"), axis=2)
     return np.sign(response) * np.clip(np.asarray(budgets)[..., None] - rank, 0.0, 1.0)
@@ -92,8 +96,8 @@ def budgeted_gains(
 
 def _model_gains(enclosure: Enclosure, budgets: Array, ellipsoid: bool) -> tuple[Array, Array]:
     # A slow response is cut early if its tail is too flat to matter.
-    for entries in (100_000, 2_000_000, 20_000_000):
-        response, added = model_response(enclosure, 1e-9, entries)
+    for entries in _ENTRIES:
+        response, added = model_response(enclosure, _TAIL, entries)
         norms = np.abs(response).sum(axis=2) + added
         head = (ellipsoidal_sums if ellipsoid else largest_sums)(response, budgets)
         allowed = _TOL * head.sum(axis=1) + enclosure.sample_error.sum(axis=1)
@@ -134,7 +138,7 @@ def _tail_sizes(system: Realization, start: int) -> tuple[Array, Array]:
     except np.linalg.LinAlgError:  # too close to instability for a Gramian
         return np.full(len(s.C), np.inf), np.full(len(s.C), np.inf)
     energy, falls, pairs = (
-        np.linalg.norm(root @ C.T, axis=0) * (1 + 1e-8)
+        np.linalg.norm(root @ C.T, axis=0) * _GRAMIAN_ROUND_UP
         for C in (s.C, s.C - s.C @ s.A, s.C + s.C @ s.A)
     )
     # h(k)^2 is the sum of (h(j) - h(j + 1)) (h(j) + h(j + 1)) over j >= k.

@@ -38,7 +38,7 @@ _PRESSED = 1e-5
 _ROOM = 1e-3
 
 
-class _Side(NamedTuple):
+class _LimitRows(NamedTuple):
     """The lower or the upper limits of one group: each one's relative excess, signal and step."""
 
     group: int
@@ -74,7 +74,7 @@ class _Tubes:
                 if (k := np.flatnonzero(np.isfinite(bounds))).size:
                     excess = sign * (nominal[k] - bounds[k] / level) + radii[k]
                     excess = cp.multiply(level / problem.limit_sizes[group][rows[k], 0], excess)
-                    self.sides.append(_Side(group, excess, rows[k], steps[k]))
+                    self.sides.append(_LimitRows(group, excess, rows[k], steps[k]))
         k = np.flatnonzero(problem.minimized[rows, steps])  # of the errors, which come last
         self.objective = cp.max(cp.abs(nominal[k] / problem.scale) + radii[k] / problem.scale)
 
