@@ -55,7 +55,7 @@ def test_imports_point_down():
 
 def test_designs_and_engines_show_others_their_exports_only():
     def exported(name):
-        return len(name) == 4 and name[3] in import_module(".".join(name[:3])).__all__
+        return name[3:] in ([], *([each] for each in import_module(".".join(name[:3])).__all__))
 
     insides = [
         (str(module), ".".join(name))
