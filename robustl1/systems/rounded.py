@@ -44,7 +44,7 @@ _LEAST_SEEN = 1e-7
 _WORTHWHILE = 4.0
 
 
-class _Proof:
+class _StabilityProof:
     """The search for ever tighter enclosures of one system, in one time base."""
 
     def __init__(
@@ -179,11 +179,11 @@ class _Source:
 
     def __init__(self, system: Realization, radii: Realization, recipe: Recipe) -> None:
         self.system, self.radii, self.recipe = system, radii, recipe
-        self.proofs: dict[bool, _Proof] = {}
+        self.proofs: dict[bool, _StabilityProof] = {}
 
-    def proof(self, discrete: bool) -> _Proof:
+    def proof(self, discrete: bool) -> _StabilityProof:
         if discrete not in self.proofs:
-            self.proofs[discrete] = _Proof(self.system, self.radii, self.recipe, discrete)
+            self.proofs[discrete] = _StabilityProof(self.system, self.radii, self.recipe, discrete)
         return self.proofs[discrete]
 
 
