@@ -57,6 +57,7 @@ nav:
       - Labs: labs.md
   - Concepts:
       - Plants: plants.md
+      - Physical models: models.md
       - Specifications: specifications.md
       - Margins: margins.md
       - Certificates: certificates.md
@@ -77,6 +78,7 @@ nav:
       - Designs: reference/designs.md
       - Results: reference/results.md
       - Plants and specifications: reference/problems.md
+      - Physical models: reference/models.md
       - Analysis: reference/analysis.md
       - Files and errors: reference/files.md
       - Example plants: reference/examples.md

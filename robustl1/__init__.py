@@ -42,6 +42,9 @@ from robustl1.errors import (
     SolverError,
 )
 from robustl1.files import FileError, UnsupportedObject, loadmat, savemat, system_from_matrices
+from robustl1.models.elements import delay, ultidyn, ureal, uss
+from robustl1.models.model import UncertainModel
+from robustl1.models.weighted import augw
 from robustl1.results import Info, Result
 from robustl1.specifications import (
     DelayMargin,
@@ -55,7 +58,6 @@ from robustl1.specifications import (
 )
 from robustl1.systems.blocks import DynamicBlock, PerformanceBlock, RealParameter
 from robustl1.systems.generalized import GeneralizedPlant
-from robustl1.systems.weighting import augw
 from robustl1.verification import Claim, Verification, verify
 
 __version__ = "0.1.0"
@@ -108,9 +110,11 @@ __all__ = [
     "Robustness",
     "SolverError",
     "Tradeoff",
+    "UncertainModel",
     "UnsupportedObject",
     "Verification",
     "augw",
+    "delay",
     "equalized_level",
     "examples",
     "h2syn",
@@ -125,7 +129,10 @@ __all__ = [
     "robustness",
     "savemat",
     "system_from_matrices",
+    "ultidyn",
     "uncertain_plant",
+    "ureal",
+    "uss",
     "verify",
     "worst_case_input",
 ]

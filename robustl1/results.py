@@ -3,7 +3,7 @@
 import html
 import inspect
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -139,6 +139,12 @@ class Result:
     status: Status
     info: Info
     initial_controller: ct.StateSpace | None = None
+    #: Notes on the plant, which stay in ``info.notes`` whatever else becomes of the result.
+    _plant_notes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if missing := tuple(note for note in self._plant_notes if note not in self.info.notes):
+            object.__setattr__(self, "info", replace(self.info, notes=missing + self.info.notes))
 
     @property
     def gap(self) -> float:
@@ -321,4 +327,4 @@ def loop_fields(plant: Plant, K: Realization) -> dict[str, Any]:
         "controller": plant.controller_statespace(K),
         "closed_loop": plant.loop_statespace(plant.loop(K)),
         "plant": plant.generalized(),
-    }
+    } | ({"_plant_notes": plant.user.notes} if plant.user.notes else {})

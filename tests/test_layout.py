@@ -13,7 +13,7 @@ PACKAGE = Path(robustl1.__file__).parent
 LAYERS = [
     {"errors"},
     {"runtime"},
-    {"systems"},
+    {"systems", "models"},
     {"analysis", "certificates", "examples"},
     {"solvers"},
     {"results", "plots", "specifications", "search"},

@@ -48,7 +48,7 @@ from robustl1.matlab.synthesis import (
 )
 from robustl1.matlab.weights import makeweight
 from robustl1.matlab.workspace import eye, load, ones, save, zeros
-from robustl1.systems.weighting import augw
+from robustl1.models.weighted import augw
 
 __all__ = [
     "append",

@@ -8,9 +8,9 @@ import numpy as np
 from robustl1.designs import hinf
 from robustl1.errors import OptionError
 from robustl1.matlab.arguments import Options, given, solve_options
+from robustl1.models.weighted import augw
 from robustl1.results import Result
 from robustl1.systems.convert import real_array
-from robustl1.systems.weighting import augw
 
 
 def hinfsyn(

@@ -9,8 +9,8 @@ from robustl1.designs.l1 import L1Design
 from robustl1.designs.purified import PurifiedOutputLaw
 from robustl1.designs.robust import RobustL1BB
 from robustl1.matlab.arguments import Options, given, solve_options
+from robustl1.models.weighted import augw
 from robustl1.results import Result
-from robustl1.systems.weighting import augw
 
 
 def _design(

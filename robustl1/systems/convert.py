@@ -19,6 +19,10 @@ TimeBase = float | bool | None
 # Periods this close, relatively, are one period that was computed in two ways.
 _SAME_PERIOD = 1e-9
 
+#: Size limits of a plant: its states, and the entries of its transfer matrix.
+MAX_STATES = 1000
+MAX_CHANNELS = 40_000
+
 
 def real_array(values: Any, what: str) -> Array:
     """Copy ``values`` to floats, refusing NaN, infinite and complex entries."""

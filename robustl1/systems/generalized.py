@@ -25,7 +25,7 @@ class GeneralizedPlant(ct.StateSpace):
     ----------
     sys : StateSpace or TransferFunction
         The plant. It is copied. Signals that have python-control's default names are
-        renamed ``w``, ``u``, ``z`` and ``y``.
+        renamed ``w``, ``u``, ``z`` and ``y``. An `UncertainModel` gives one with that partition.
     nmeas : int, str or list of str
         The number of measurements ``y``, which are the last outputs, or their names. Named
         signals are moved to the end.
@@ -47,6 +47,12 @@ class GeneralizedPlant(ct.StateSpace):
     >>> P.input_labels, P.output_labels, P.nmeas
     (['wind', 'force'], ['error', 'sensor'], 1)
     """
+
+    def __new__(cls, sys: Any = None, nmeas: Partition = None, ncon: Partition = None) -> Any:
+        """Leave an uncertain model what it is, since a state-space system would lose its blocks."""
+        if hasattr(sys, "_partitioned"):
+            return sys._partitioned(nmeas, ncon)
+        return super().__new__(cls)
 
     def __init__(self, sys: Any, nmeas: Partition = None, ncon: Partition = None) -> None:
         system, self.nmeas, self.ncon, inputs, outputs = partition(sys, nmeas, ncon, "sys")
@@ -120,8 +126,16 @@ def partition(
     if isinstance(P, GeneralizedPlant):
         nmeas = P.nmeas if nmeas is None else nmeas
         ncon = P.ncon if ncon is None else ncon
-    rows, ny, outputs = _arrange(nmeas, P.output_labels, "nmeas", "outputs", "z", "y")
-    cols, nu, inputs = _arrange(ncon, P.input_labels, "ncon", "inputs", "w", "u")
+    found = arrangement(P.input_labels, P.output_labels, nmeas, ncon, name)
+    return system.select(*found[:2]), *found[2:]
+
+
+def arrangement(
+    inputs: list[str], outputs: list[str], nmeas: Partition, ncon: Partition, name: str
+) -> tuple[list[int], list[int], int, int, list[str], list[str]]:
+    """The order of outputs and of inputs with ``y`` and ``u`` last, their counts, and the names."""
+    rows, ny, outputs = _arrange(nmeas, outputs, "nmeas", "outputs", "z", "y")
+    cols, nu, inputs = _arrange(ncon, inputs, "ncon", "inputs", "w", "u")
     if ny >= len(rows) or nu >= len(cols):
         missing = ["no disturbance w"] * (nu >= len(cols)) + ["no error z"] * (ny >= len(rows))
         raise PlantError(
@@ -129,7 +143,7 @@ def partition(
             f"nmeas={ny} leave {' and '.join(missing)}. Pass a generalized plant with inputs "
             "[w, u] and outputs [z, y]; robustl1.augw(G, W1, W2) builds one from a model G."
         )
-    return system.select(rows, cols), ny, nu, inputs, outputs
+    return rows, cols, ny, nu, inputs, outputs
 
 
 def _arrange(

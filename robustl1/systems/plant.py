@@ -10,9 +10,12 @@ import control as ct
 import numpy as np
 
 from robustl1.errors import PlantError
+from robustl1.models.nominal import nominal_notes, nominal_system
 from robustl1.runtime import options
 from robustl1.systems.channels import signal_names
 from robustl1.systems.convert import (
+    MAX_CHANNELS,
+    MAX_STATES,
     TimeBase,
     describe_time_base,
     is_discrete,
@@ -25,10 +28,6 @@ from robustl1.systems.modes import minimal, unstabilizable_mode
 from robustl1.systems.realization import Array, Realization, krylov_rows
 from robustl1.systems.rounded import feedback, stable_feedback
 from robustl1.systems.units import Units
-
-#: Size limits of a plant: its states, and the entries of its transfer matrix.
-MAX_STATES = 1000
-MAX_CHANNELS = 40_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +50,8 @@ class Plant:
     origin: Plant | None = None
     #: The part of every controller that this plant holds as its last states.
     integrator: Integrator | None = None
+    #: What a result should say about how this plant was made of a physical model.
+    notes: tuple[str, ...] = ()
 
     @property
     def user(self) -> Plant:
@@ -186,8 +187,10 @@ def check_plant(
 ) -> Plant:
     """Check, partition, scale and, with ``dt``, sample a user's plant.
 
-    ``check_modes=False`` skips the test that the plant can be stabilized.
+    A physical model gives its nominal plant. ``check_modes=False`` skips the test that the plant
+    can be stabilized.
     """
+    notes, P = nominal_notes(P), nominal_system(P, dt, name)
     _check_size(P, name)
     system, ny, nu, inputs, outputs = partition(P, nmeas, ncon, name)
     discrete = is_discrete(P, name)
@@ -212,7 +215,7 @@ def check_plant(
     states = P.state_labels if isinstance(P, ct.StateSpace) else signal_names("x", system.order)
     units = Units.of(system, ny, nu, bool(time_base))
     names = tuple(inputs), tuple(outputs), tuple(states)
-    plant = Plant(units.plant(system), ny, nu, time_base, *names, units)
+    plant = Plant(units.plant(system), ny, nu, time_base, *names, units, notes=notes)
     if check_modes:
         require_stabilizable(plant, name)
     return plant

@@ -15,12 +15,12 @@ from robustl1.engines.riccati import (
     minimize_hinf,
 )
 from robustl1.errors import InfeasibleError, warn
+from robustl1.models.weighted import augw
 from robustl1.results import Info, Plotter, Result, loop_fields
 from robustl1.runtime import options
 from robustl1.search import Driver, Outcome
 from robustl1.systems.generalized import Partition
 from robustl1.systems.plant import check_plant
-from robustl1.systems.weighting import augw
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

@@ -4,7 +4,7 @@ from robustl1.analysis.perturbation import Perturbation
 from robustl1.analysis.robustness import Robustness, robustness
 from robustl1.designs.robust.design import RobustL1BB
 from robustl1.designs.robust.result import RobustInfo, RobustResult
-from robustl1.systems.uncertain import uncertain_plant
+from robustl1.models.weighted import uncertain_plant
 
 __all__ = [
     "Perturbation",

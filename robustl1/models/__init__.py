@@ -1,0 +1,1 @@
+"""Physical models: linear fractional forms over uncertain parameters, dynamics and delays."""

@@ -1,0 +1,34 @@
+"""What a nominal design or analysis makes of a physical model."""
+
+from typing import Any
+
+from robustl1.errors import PlantError
+from robustl1.models.model import UncertainModel
+
+
+def nominal_system(model: Any, dt: float | None, name: str) -> Any:
+    """The nominal system, which is sampled at ``dt`` if it has delays. Other values pass."""
+    if not isinstance(model, UncertainModel):
+        return model
+    system = model.nominal
+    if not isinstance(system, UncertainModel):
+        return system
+    if dt is None:
+        raise PlantError(
+            f"{name} is continuous and has a delay of {max(system.delays):g}, so it has no finite "
+            f"order. Sample it exactly, with dt= or {name}.nominal.sample(dt), or approximate the "
+            f"delay with {name}.pade(order)."
+        )
+    return system.sample(dt)
+
+
+def nominal_notes(model: Any) -> tuple[str, ...]:
+    """The note that a result is for the nominal values alone, if the model has others."""
+    if not isinstance(model, UncertainModel) or not model.repeats:
+        return ()
+    values = [f"{name} = {p.nominal:.6g}" for name, p in model.parameters.items()]
+    values += [f"{name} = 0" for name in model.dynamics]
+    return (
+        f"This is for the nominal model only, with {', '.join(values)}. Check the ranges with "
+        "rl.worst_case, or design for them with rl.RobustL1BB.",
+    )

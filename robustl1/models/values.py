@@ -1,0 +1,121 @@
+"""A model at given or random values of its blocks, and as a python-control system."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from robustl1.errors import OptionError, PlantError
+from robustl1.models.algebra import Expression, checked, expression, time_base
+from robustl1.models.form import Delay, Dynamics, Form, Parameter, State
+from robustl1.systems.convert import to_statespace
+from robustl1.systems.generalized import GeneralizedPlant
+from robustl1.systems.realization import Realization
+
+# Random dynamics have their pole within this factor of those of the model.
+_BEYOND = 3.0
+
+
+class Gain(ct.StateSpace):
+    """A `control.StateSpace` that is one number, which ``float`` gives."""
+
+    def __float__(self) -> float:
+        return float(self.D.item())
+
+
+def evaluated(model: Expression, values: Mapping[str, Any]) -> Expression:
+    """The model with a value for every uncertain block: the given one, or else the nominal."""
+    blocks = model.blocks
+    if unknown := [name for name in values if name not in blocks]:
+        raise OptionError(
+            f"The model has no block named {unknown[0]!r}. "
+            + (f"Choose from {', '.join(blocks)}." if blocks else "Nothing in it is uncertain.")
+        )
+    forms: dict[Any, Form] = {b: Form.constant(np.zeros((b.rows, b.cols))) for b in blocks.values()}
+    given = {name: expression(value, name) for name, value in values.items()}
+    for name, value in given.items():
+        forms[blocks[name]] = _symbol_value(blocks[name], value)
+    try:
+        for delay in set(model.form.having(Delay)):
+            if delay.formula:
+                forms[delay] = _fixed_delay(delay.formula.substituted(forms))
+        form = model.form.substituted(forms)
+    except np.linalg.LinAlgError:
+        where = ", ".join(f"{name}={value!r:.40}" for name, value in values.items())
+        raise PlantError(
+            f"The model is not well posed at {where}: it divides by zero there, or closes a loop "
+            "of gain 1 without dynamics. Choose values within the ranges."
+        ) from None
+    dt = time_base({"The model": model, **given})
+    return checked(replace(model, terms=(form,), dt=dt, factors=None))
+
+
+def _symbol_value(block: Parameter | Dynamics, value: Expression) -> Form:
+    if isinstance(block, Parameter):
+        if value.shape != (1, 1) or value.form.symbols:
+            raise OptionError(f"{block.name} is a real parameter. Give it one number.")
+        return Form.constant(block.deviation(value.form.M))
+    if value.shape != (block.rows, block.cols) and value.form.M.any():
+        raise OptionError(
+            f"{block.name} is {block.rows} by {block.cols}, but its value is {value.shape[0]} by "
+            f"{value.shape[1]}. Give it a stable system or a matrix of that size."
+        )
+    if not value.form.M.any():
+        return Form.constant(np.zeros((block.rows, block.cols)))
+    return value.form.scaled(1 / block.bound)
+
+
+def _fixed_delay(length: Form) -> Form:
+    seconds = length.M.item()
+    if seconds < 0:
+        raise OptionError(f"These values make a delay of {seconds:g}. It must be at least 0.")
+    return Form.of(Delay(seconds)) if seconds else Form.constant(1.0)
+
+
+def statespace(model: Expression) -> ct.StateSpace:
+    """A model without blocks as a python-control system, with its names and its partition."""
+    given = [state.name for state in model.form.having(State)]
+    states = [
+        name if name and given.count(name) == 1 else f"x[{i}]" for i, name in enumerate(given)
+    ]
+    unique = states if len(set(states)) == len(states) else None
+    system = to_statespace(model.form.realization(), model.dt, model.inputs, model.outputs, unique)
+    if model.partition:
+        return GeneralizedPlant(system, *model.partition)
+    return Gain(system) if model.shape == (1, 1) and not states else system
+
+
+def frequency_range(model: Expression) -> tuple[float, float]:
+    """The rates, in radians per unit of time or per sample, at which the model does something."""
+    poles = model.form.realization().poles
+    rates = np.abs(np.log(poles[poles != 0]) if model.dt else poles)
+    rates = np.append(
+        rates, [1 / delay.length for delay in model.form.having(Delay) if delay.length]
+    )
+    rates = rates[rates > np.sqrt(np.finfo(float).eps) * rates.max(initial=0.0)]
+    if not rates.size:
+        rates = np.ones(1)
+    return float(rates.min() / _BEYOND), float(rates.max() * _BEYOND)
+
+
+def lag(direct: np.ndarray, lagging: np.ndarray, rate: float, discrete: bool) -> Realization:
+    """``direct`` plus ``lagging`` times a first-order lag, whose impulse response has area 1."""
+    eye, pole = np.eye(direct.shape[1]), np.exp(-rate) if discrete else -rate
+    return Realization(pole * eye, (discrete - pole) * eye, lagging, direct)
+
+
+def random_values(model: Expression, rng: np.random.Generator) -> dict[str, Any]:
+    """Uniform parameters, and first-order dynamics within their bounds in every induced norm."""
+    values: dict[str, Any] = {}
+    for name, block in model.blocks.items():
+        if isinstance(block, Parameter):
+            values[name] = block.value(rng.uniform(-1, 1))
+            continue
+        gains = rng.standard_normal((2, block.rows, block.cols))
+        sizes = np.abs(gains).sum(axis=0)
+        gains *= block.bound * rng.random() / max(sizes.sum(axis=0).max(), sizes.sum(axis=1).max())
+        rate = np.exp(rng.uniform(*np.log(frequency_range(model))))
+        values[name] = to_statespace(lag(gains[0], gains[1], rate, bool(model.dt)), model.dt or 0)
+    return values
