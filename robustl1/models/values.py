@@ -18,7 +18,7 @@ from robustl1.systems.realization import Realization
 _BEYOND = 3.0
 
 
-class Gain(ct.StateSpace):
+class ScalarGain(ct.StateSpace):
     """A `control.StateSpace` that is one number, which ``float`` gives."""
 
     def __float__(self) -> float:
@@ -84,7 +84,7 @@ def statespace(model: Expression) -> ct.StateSpace:
     system = to_statespace(model.form.realization(), model.dt, model.inputs, model.outputs, unique)
     if model.partition:
         return GeneralizedPlant(system, *model.partition)
-    return Gain(system) if model.shape == (1, 1) and not states else system
+    return ScalarGain(system) if model.shape == (1, 1) and not states else system
 
 
 def frequency_range(model: Expression) -> tuple[float, float]:
