@@ -20,7 +20,7 @@ def reduced(form: Form) -> Form:
     return _reached(_reached(form).T).T
 
 
-class _Subspace:
+class _CarriedCopies:
     """The combinations of one symbol's copies that carry a signal, in reduced echelon form."""
 
     def __init__(self, form: Form, positions: list[int]) -> None:
@@ -60,7 +60,7 @@ def _reached(form: Form) -> Form:
     for position, symbol in enumerate(form.symbols):
         groups.setdefault(symbol, []).append(position)
     lone = {s: at for s, at in groups.items() if isinstance(s, State) and len(at) == 1}
-    spans = {s: _Subspace(form, at) for s, at in groups.items() if s not in lone}
+    spans = {s: _CarriedCopies(form, at) for s, at in groups.items() if s not in lone}
     M, nw = form.M, len(form.owners[1])
     seeds = form.channels(at[0] for at in lone.values())[1]
     _spread(M, list(spans.values()), M[:, [*seeds, *range(nw, M.shape[1])]])
@@ -82,7 +82,7 @@ def _reached(form: Form) -> Form:
     )
 
 
-def _spread(M: Array, spans: list[_Subspace], signals: Array) -> None:
+def _spread(M: Array, spans: list[_CarriedCopies], signals: Array) -> None:
     """Extend the spans by some columns of ``M``, and by all that follows from them."""
     while signals.size:
         found = [
