@@ -11,7 +11,12 @@ from disguises import awkward_plant, disguised
 import robustl1 as rl
 
 # Problems of the long run that have shown a fault
-ONCE_FALSE = {587: "a bound for taps whose weakest direction fell below the rounding level"}
+ONCE_FALSE = {
+    587: "a bound for taps whose weakest direction fell below the rounding level",
+    733: "an H-infinity level called impossible, though two sensors together have no zero",
+    739: "limits called impossible, though two actuators together have no zero",
+    1110: "a bound over a finite horizon that ignored the difference of two sensors",
+}
 
 
 @pytest.mark.parametrize("number", [*range(3 * len(DESIGNS)), *ONCE_FALSE])
@@ -74,3 +79,16 @@ def test_actuators_that_differ_by_rounding_keep_their_certificate(solve):
     both = solve(disguised(P, np.random.default_rng(0), [1, 1], [1, 1]), 1, 2)
     assert (both.status, both.bound_scope) == ("optimal", "all")
     assert both.lower_bound <= one.gamma and one.lower_bound <= both.gamma
+
+
+@pytest.mark.parametrize("distance", [1e-5, 1e-7, 1e-8])
+@pytest.mark.parametrize("second", [[1.0], [1.0, 0.7]], ids=["parallel", "other dynamics"])
+def test_actuators_that_nearly_share_a_zero_can_remove_it(distance, second):
+    # Either actuator alone has a zero near 2, and an optimum above 1. Together they cancel all
+    # but the first sample of the response, which is 0.1.
+    near = np.polymul([1, -2 + distance], second)
+    numerators = [[[0.1, 1, 0, 0], [1, -2, 0], np.pad(near, (0, 3 - len(near)))], [[1], [0], [0]]]
+    P = ct.ss(ct.tf(numerators, [[[1, -0.5, 0.06, 0]] * 3, [[1]] * 3], 1))
+    assert rl.L1Design(P[:, :2], 1, 1).solve().lower_bound > 1
+    result = rl.L1Design(P, 1, 2).solve(time_limit=1)
+    assert result.bound_scope != "all" or result.lower_bound <= 0.1

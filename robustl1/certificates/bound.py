@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from typing import Literal
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Literal
 
 BoundScope = Literal["all", "q_bound", "order"]
 
@@ -26,6 +27,8 @@ class Scope:
     tighter_value: float = math.inf
     #: Why the search chose it, where the engine's own reason does not apply.
     cause: str | None = None
+    #: Whether such a restriction is known to hold for a verified design, which can then refute it.
+    holds_for: Callable[[Any], bool] | None = field(default=None, compare=False)
 
     @property
     def kind(self) -> BoundScope:

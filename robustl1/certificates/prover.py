@@ -25,8 +25,9 @@ from robustl1.certificates.duality import (
     least_correction,
 )
 from robustl1.runtime.budget import overdue
+from robustl1.systems.rank import NO_EFFECT
 from robustl1.systems.realization import Array, Realization
-from robustl1.systems.riccati import NO_EFFECT, regular_feedback
+from robustl1.systems.riccati import regular_feedback
 from robustl1.systems.youla import normalized_youla
 
 # The most samples, over all channels, of a corrected sequence. It keeps a proof within 1 GB.

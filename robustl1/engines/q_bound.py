@@ -17,8 +17,8 @@ from robustl1.analysis.l1 import peak_gain
 from robustl1.certificates.bound import Scope
 from robustl1.search import Candidate, Score, Verified, Verifier
 from robustl1.specifications.problem import Problem
+from robustl1.systems.rank import NEARLY_PARALLEL, NO_EFFECT, PROBE_POINTS
 from robustl1.systems.realization import Array, Realization
-from robustl1.systems.riccati import NEARLY_PARALLEL, NO_EFFECT, PROBE_POINTS
 from robustl1.systems.youla import Youla, plain_youla
 
 #: A ball this many times the size of a design's Q counts as much wider.
@@ -83,9 +83,15 @@ class QBall:
         return self._own_scope(0.0)
 
     def _own_scope(self, tighter_value: float) -> Scope:
-        if self.complete:
-            return Scope(self._plain_radius, tighter_value=tighter_value)
-        return Scope(self._plain_radius, cause=NEARLY_PARALLEL)
+        scope = Scope(self._plain_radius, tighter_value=tighter_value, holds_for=self._contains)
+        return (
+            scope
+            if self.complete
+            else replace(scope, tighter_value=math.inf, cause=NEARLY_PARALLEL)
+        )
+
+    def _contains(self, design: Verified) -> bool:
+        return self.norm(design.controller) <= self.radius
 
     @cached_property
     def _plain_radius(self) -> float:

@@ -7,7 +7,7 @@ rest goes to Hewer's iteration in square-root form, every step of which is stabi
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg as sla
@@ -15,22 +15,29 @@ import slycot
 from scipy.linalg import lapack
 
 from robustl1.systems.doubling import doubling
-from robustl1.systems.realization import Array, Realization
+from robustl1.systems.rank import ROUNDING_SHARE, has_weak_direction, input_effects, input_weights
+from robustl1.systems.realization import TINY, Array, Realization
 
 #: A zero this close to the unit circle counts as on it.
 CIRCLE = 1e-6
-#: Points just outside the unit circle, over all frequencies, that meet no usual pole or zero.
-PROBE_POINTS = 1.0123 * np.exp(1j * np.array([0.05, 0.21, 0.6, 1.3, 2.2]))
-#: No controller is asked to use an input direction this much weaker than the others.
-NO_EFFECT = 1e-10
-# What sampling or a change of coordinates leaves of a direction that has no effect, as a share of
-# the terms that cancel in it. On 148 benchmark plants it stays below 3e-16.
-_ROUNDING = 2e-15
-#: Why nothing is proved for all controllers where `has_weak_direction`.
-NEARLY_PARALLEL = (
-    "Some controls or measurements are so nearly parallel that only enormous gains could tell them "
-    "apart. If they are meant to be the same, remove one or give the model all its digits"
-)
+# Hewer's iteration ends at the first error. Below the second, it ends once a step gains too little.
+_CONVERGED, _NEARLY_CONVERGED, _TOO_LITTLE = 1e-10, 1e-5, 0.9
+# What rounding may add to a defect as it is measured
+_DEFECT_ROUNDING = 1e-13
+# Defects: that of a regular problem, one that is not worth another try, and the largest of any use
+_REGULAR_DEFECT, _GOOD_DEFECT, _LARGEST_DEFECT = 1e-7, 1e-6, 1e-2
+# A problem is not regular if an input must be scaled up by more than this to have unit effect.
+_LARGEST_STRETCH = 1e6
+# A pole is the open loop's if it differs by this share of its distance from the unit circle, and
+# that distance is more than rounding.
+_SAME_POLE, _STABLE = 1e-2, 1e-10
+# Relative penalties on the inputs, from the best conditioned
+_PENALTIES = 1e-5, 1e-7, 1e-9
+# A redundant direction pays the penalty alone, so its gain is below this. A real one has nearly 1.
+_REDUNDANT_GAIN, _REAL_GAIN = 1e-2, 0.5
+# A dropped direction is real if this share of it is unmatched, and that is so many times its
+# rounding error. On the benchmark plants, redundant ones reach at most one of the two.
+_UNMATCHED, _CLEAR = 0.5, 1e4
 
 
 @dataclass(frozen=True)
@@ -115,10 +122,10 @@ def _improve(system: Realization, F: Array, steps: int) -> Feedback:
         # U~ U - I = S + S~ for S = slope (zI - closed)^-1 B R, which a Gramian bounds.
         slope = top[:, inputs:]
         error = float(np.linalg.norm(slope @ reach.T))
-        if found is not None and previous < 1e-5 and error > 0.9 * previous:
+        if found is not None and previous < _NEARLY_CONVERGED and error > _TOO_LITTLE * previous:
             break
         found, previous = Feedback(F, R, root), error
-        if error < 1e-10:
+        if error < _CONVERGED:
             break
         F = F - R @ slope
     assert found is not None
@@ -139,68 +146,13 @@ def _measured(system: Realization, feedback: Feedback) -> Feedback | None:
     r = (1 + radius) / 2
     lags = np.linalg.norm(first.T @ rest @ gramian_root(U.A.T / r, U.B.T).T) / math.sqrt(1 - r * r)
     defect = np.linalg.norm(first.T @ first - np.eye(U.shape[1])) + 2 * lags
-    return Feedback(feedback.F, feedback.R, root, float(defect) + 1e-13)
+    return Feedback(feedback.F, feedback.R, root, float(defect) + _DEFECT_ROUNDING)
 
 
 def _fixed_pole(system: Realization, radius: float) -> bool:
     """Whether a slow closed-loop pole was a stable pole of the open loop already."""
-    near = np.abs(np.abs(system.poles) - radius) < 1e-2 * (1 - radius)
-    return radius < 1 - 1e-10 and bool(near.any())
-
-
-def input_effects(system: Realization, least: float = 1e-7) -> tuple[Array, int]:
-    """A typical gain from each input, and the normal rank. Both ignore the state coordinates.
-
-    No gain is put below ``least`` times what the input would do without any cancellation.
-    """
-    n, inputs = system.B.shape
-    into_states = Realization(system.A, system.B, np.eye(n), np.zeros((n, inputs)))
-    states = into_states.evaluate(PROBE_POINTS)
-    response = system.C @ states + system.D
-    # What rounding alone could leave of an entry that should be zero
-    noise = np.linalg.norm(system.C, axis=1)[:, None] * np.linalg.norm(states, axis=1)[:, None]
-    response[:, np.all(np.abs(response) <= NO_EFFECT / 10 * noise, axis=0)] = 0.0
-    effects = np.exp(np.log(np.linalg.norm(response, axis=1) + 1e-300).mean(axis=0))
-    idle = effects < 1e-200
-    spare = np.linalg.norm(noise, axis=1).max(axis=0)
-    effects = np.where(idle, np.where(spare > 0, spare, 1.0), effects)
-    response = response / effects
-    response /= np.abs(response).max(axis=(0, 2))[:, None] + 1e-300
-    sizes = np.linalg.svd(response, compute_uv=False)
-    effects = np.maximum(effects, least * spare)
-    return effects, int((sizes > NO_EFFECT * sizes[:, :1]).sum(axis=1).max())
-
-
-def rank_above_rounding(system: Realization, points: Array = PROBE_POINTS) -> int:
-    """The normal rank, counting every direction that rounding of the matrices cannot explain.
-
-    If it exceeds the rank of `input_effects`, a direction is real but too weak to compute with.
-    """
-    if not system.D.size:
-        return 0
-    shifted = points[:, None, None] * np.eye(system.order) - system.A
-    states = np.linalg.solve(shifted, system.B[None])
-    reach = np.linalg.norm(states, axis=1)[:, None]
-    sight = np.linalg.norm(np.linalg.solve(shifted.mT, system.C.T[None]), axis=1)[:, :, None]
-    # To first order, the change of each entry if A, B, C and D change by their own size
-    dynamics = np.abs(system.A).sum(axis=1).max(initial=0.0)
-    terms = np.abs(system.D) + np.linalg.norm(system.C, axis=1)[:, None] * reach
-    terms = terms + sight * (np.linalg.norm(system.B, axis=0) + dynamics * reach)
-    response = system.C @ states + system.D
-    for axis in (2, 1):
-        largest = terms.max(axis=axis, keepdims=True)
-        largest[largest == 0] = 1.0
-        response, terms = response / largest, terms / largest
-    return int((np.linalg.svd(response, compute_uv=False) > _ROUNDING).sum(axis=1).max())
-
-
-def has_weak_direction(system: Realization) -> bool:
-    """Whether some combination of the inputs has an effect that is real, but below `NO_EFFECT`.
-
-    A controller with gains beyond double precision could use it, so no bound may leave it out.
-    """
-    rank = input_effects(system)[1]
-    return rank < min(system.shape) and rank < rank_above_rounding(system)
+    near = np.abs(np.abs(system.poles) - radius) < _SAME_POLE * (1 - radius)
+    return radius < 1 - _STABLE and bool(near.any())
 
 
 def stacked(top: Realization, C: Array, D: Array) -> Realization:
@@ -220,7 +172,7 @@ def stabilizing_feedback(system: Realization) -> Feedback:
 
 def _scipy_gain(system: Realization) -> Array:
     """A gain that merely stabilizes, from unit weights."""
-    A, B = system.A, system.B / (np.linalg.norm(system.B, axis=0) + 1e-300)
+    A, B = system.A, system.B / (np.linalg.norm(system.B, axis=0) + TINY)
     X = sla.solve_discrete_are(A, B, np.eye(len(A)), np.eye(B.shape[1]))
     F = -np.linalg.solve(np.eye(B.shape[1]) + B.T @ X @ B, B.T @ X @ A)
     return np.linalg.lstsq(system.B, B @ F)[0]
@@ -235,12 +187,12 @@ def regular_feedback(system: Realization) -> Feedback | None:
             feedback = _improve(system, _riccati_gain(system), 4)
             sizes = np.linalg.norm(feedback.root) * np.linalg.norm(system.B, axis=0)
             sizes += np.linalg.norm(system.D, axis=0)
-            if np.linalg.norm(sizes[:, None] * feedback.R) > 1e6:
+            if np.linalg.norm(sizes[:, None] * feedback.R) > _LARGEST_STRETCH:
                 return None
             measured = _measured(system, feedback)
     except (np.linalg.LinAlgError, FloatingPointError):
         return None
-    return measured if measured and measured.defect < 1e-7 else None
+    return measured if measured and measured.defect < _REGULAR_DEFECT else None
 
 
 def regularized_feedback(system: Realization, F0: Array, weights: Array) -> Feedback:
@@ -256,40 +208,68 @@ def singular_feedback(system: Realization, F0: Array) -> Feedback | None:
 
     Redundant input directions are found by a tiny penalty, which they alone pay, and dropped.
     """
-    if has_weak_direction(system):
+    effects, rank = input_effects(system)
+    if has_weak_direction(system, rank):
         return None
     # A weak input that is charged as if it were strong gets no huge gain, so try that first.
     moderate = _deflated(system, F0, *input_effects(system, least=0.1))
-    if moderate and moderate.defect < 1e-6:
+    if moderate and moderate.defect < _GOOD_DEFECT:
         return moderate
-    return _deflated(system, F0, *input_effects(system)) or moderate
+    return _deflated(system, F0, effects, rank) or moderate
 
 
 def _deflated(system: Realization, F0: Array, effects: Array, rank: int) -> Feedback | None:
-    inputs = system.shape[1]
+    inputs, weights = system.shape[1], input_weights(system, effects)
     best = None
-    for penalty in (1e-5, 1e-7, 1e-9):
+    for penalty in _PENALTIES:
         try:
-            feedback = regularized_feedback(system, F0, np.diag(penalty * effects))
+            feedback = regularized_feedback(system, F0, penalty * weights)
             if rank == inputs:
                 feedback = _improve(system, feedback.F, 40)
+                dropped = np.zeros((inputs, 0))
             else:
                 U = feedback.applied(system)
                 root = gramian_root(U.A, U.C)
                 _, sizes, directions = np.linalg.svd(np.vstack([U.D, root @ U.B]))
-                if rank < len(sizes) and sizes[rank] > 1e-2:
+                if rank < len(sizes) and sizes[rank] > _REDUNDANT_GAIN:
                     continue
-                if rank and sizes[rank - 1] < 0.5:
+                if rank and sizes[rank - 1] < _REAL_GAIN:
                     continue
                 kept = feedback.R @ directions[:rank].T / sizes[:rank]
-                feedback = Feedback(feedback.F, kept, root)
+                feedback, dropped = (
+                    Feedback(feedback.F, kept, root),
+                    feedback.R @ directions[rank:].T,
+                )
             measured = _measured(system, feedback)
+            if measured is not None and _adds_something(system, measured, dropped):
+                continue
         except np.linalg.LinAlgError:
             break
         if measured is None:
             break
         if best is None or measured.defect < best.defect:
             best = measured
-        if rank == inputs or best.defect < 1e-6:
+        if rank == inputs or best.defect < _GOOD_DEFECT:
             break
-    return best if best and best.defect < 1e-2 else None
+    return best if best and best.defect < _LARGEST_DEFECT else None
+
+
+def _adds_something(system: Realization, feedback: Feedback, dropped: Array) -> bool:
+    """Whether the ``dropped`` input directions clearly do what those of a feedback cannot.
+
+    With the factors ``W`` and ``U`` of the two, that is the part of ``W`` which no ``U X`` with a
+    stable ``X`` matches. Inputs that nearly share a zero leave such a part.
+    """
+    if not dropped.size:
+        return False
+    U, W = feedback.applied(system), replace(feedback, R=dropped).applied(system)
+    root = gramian_root(U.A, U.C)
+    first, own = np.vstack([U.D, root @ U.B]), np.vstack([W.D, root @ W.B])
+    X = Realization(U.A, -W.B, first.T @ np.vstack([U.C, root @ U.A]), -first.T @ own)
+    miss = W + U @ X if U.shape[1] else W
+    size = np.linalg.norm(np.vstack([miss.D, gramian_root(miss.A, miss.C) @ miss.B]))
+    terms = np.linalg.norm(root) * np.linalg.norm(system.B, axis=0) + np.linalg.norm(
+        system.D, axis=0
+    )
+    rounding = ROUNDING_SHARE * np.linalg.norm(terms @ np.abs(dropped))
+    return bool(size > max(_UNMATCHED * np.linalg.norm(own), _CLEAR * rounding))

@@ -19,6 +19,7 @@ from robustl1.systems import riccati
 from robustl1.systems.channels import signal_names
 from robustl1.systems.feedthrough import with_feedthrough
 from robustl1.systems.plant import Plant
+from robustl1.systems.rank import has_weak_direction, input_effects
 from robustl1.systems.realization import Array, Realization
 from robustl1.systems.riccati import Feedback
 
@@ -53,7 +54,7 @@ class Youla:
     @property
     def has_weak_direction(self) -> bool:
         """Whether some controls, or measurements, are too nearly parallel to be told apart."""
-        return any(riccati.has_weak_direction(side) for side in _sides(self.plant))
+        return any(has_weak_direction(side, input_effects(side)[1]) for side in _sides(self.plant))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -148,9 +149,9 @@ def _sides(plant: Plant) -> tuple[Realization, Realization]:
 
 def _safe_feedback(side: Realization, sensors: Array) -> Feedback:
     """A moderate stabilizing gain: it pays for the errors, the inputs and what ``sensors`` see."""
-    effects = riccati.input_effects(side)[0]
+    effects = input_effects(side)[0]
     seen = Realization(side.A, side.B / effects, sensors, np.zeros((len(sensors), len(effects))))
-    sensed = sensors / riccati.input_effects(seen.T)[0][:, None]
+    sensed = sensors / input_effects(seen.T)[0][:, None]
     regular = riccati.stacked(side, 0.1 * sensed, seen.D)
     regular = riccati.stacked(regular, np.zeros(side.B.T.shape), np.diag(effects))
     try:
@@ -199,7 +200,7 @@ def normalized_youla(plant: Plant, regularization: float = 1e-2) -> Youla:
             F0 = (plain.F, plain.L.T)[index]
             feedback = riccati.singular_feedback(side, F0)
             if feedback is None:
-                weights = np.diag(regularization * riccati.input_effects(side)[0])
+                weights = np.diag(regularization * input_effects(side)[0])
                 feedback = riccati.regularized_feedback(side, F0, weights)
         found.append(feedback)
     left, right = found

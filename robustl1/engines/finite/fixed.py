@@ -2,6 +2,7 @@
 
 import contextlib
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -159,7 +160,13 @@ def _covered(method: ExchangeMethod) -> Scope:
     """What a program's bound covers. Taps after the horizon show in frequency terms only."""
     sizes = method.sizes
     whole = sizes.taps == sizes.horizon and not method.grids
-    return Scope(sizes.q_bound, None if whole else f"Q of {sizes.taps} taps")
+    if whole:
+        return Scope(sizes.q_bound)
+    return Scope(sizes.q_bound, f"Q of {sizes.taps} taps", holds_for=partial(_within, sizes.taps))
+
+
+def _within(taps: int, design: Verified) -> bool:
+    return not design.origin.taps[:, :, taps:].any()
 
 
 def _bound_for_all_taps(last: ExchangeMethod) -> float:

@@ -12,8 +12,8 @@ from robustl1.systems.feedthrough import with_feedthrough, without_feedthrough
 from robustl1.systems.hinf_generator import controller_generator
 from robustl1.systems.modes import minimal
 from robustl1.systems.plant import Plant
+from robustl1.systems.rank import NEARLY_PARALLEL
 from robustl1.systems.realization import Array, Realization
-from robustl1.systems.riccati import NEARLY_PARALLEL
 from robustl1.systems.riccati_game import sides
 from robustl1.systems.singular import Regularizer, relax
 from robustl1.systems.units import equilibrate, typical_gains

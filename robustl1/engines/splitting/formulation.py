@@ -13,8 +13,8 @@ from robustl1.certificates.prover import Prover
 from robustl1.engines.q_bound import QBall
 from robustl1.engines.splitting.stacking import StackedProblem
 from robustl1.solvers.block_program import BlockProgram
+from robustl1.systems.rank import input_effects
 from robustl1.systems.realization import Array
-from robustl1.systems.riccati import input_effects
 from robustl1.systems.youla import Youla, normalized_youla, plain_youla
 
 #: The most samples, over all channels, that a window holds. It keeps a search within 2 GB.

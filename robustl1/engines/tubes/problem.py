@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from robustl1.analysis.l1 import ROUND_UP
 from robustl1.engines.tubes.response import AffineGains, BoxCases
 from robustl1.search import Score
 from robustl1.systems.plant import Plant
+from robustl1.systems.rank import has_parallel_inputs
 from robustl1.systems.realization import Array
 from robustl1.systems.units import Units
 
@@ -69,6 +71,12 @@ class TubeProblem:
             minimized,
             errors[:, None],
         )
+
+    @cached_property
+    def has_parallel_sensors(self) -> bool:
+        """Whether some measurements differ, but by too little for a program to use."""
+        sensing = (s.system.select(slice(s.nz, None)) for s in dict.fromkeys(self.steps))
+        return any(has_parallel_inputs(system.T) for system in sensing)
 
     @property
     def scale(self) -> float:

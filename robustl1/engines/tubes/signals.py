@@ -59,7 +59,7 @@ class AffineSignals:
     def __init__(self, problem: TubeProblem, regressors: Sequence[Array], cutoff: float) -> None:
         self._cutoff = cutoff
         #: Whether no affine law is left out, and the least relative effect of a direction.
-        self.complete, self.weakest = True, 1.0
+        self.complete, self.weakest = not problem.has_parallel_sensors, 1.0
         self._problem, steps, box = problem, problem.steps, problem.box
         #: For each of the three groups, the signals that are limited or minimized at each step.
         self.watched: list[Any] = [np.isfinite(limits).any(axis=0) for limits in problem.limits]
