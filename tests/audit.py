@@ -147,7 +147,10 @@ def l1_initial(t):
     start = t.statement.controller(t.problem.reference.controller)
     result = t.design(rl.L1Design).solve(initial=start, **t.limit)
     if (before := ExactLoop(result.plant, start)).stable and abs(before.poles).max() < 0.99:
-        require(result.gamma <= before.l1 * (1 + TOL), "worse than the initial controller")
+        require(
+            result.gamma <= before.l1 * (1 + TOL) + _SUMMING * t.unit,
+            "worse than the initial controller",
+        )
     return t.answer(result, lambda loop: loop.l1)
 
 

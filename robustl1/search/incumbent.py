@@ -185,8 +185,8 @@ class Incumbent(Standing):
     ) -> None:
         super().__init__(tol, budget, scope, threshold)
         self._label, self._verify = label, verify
-        #: The least objective of any verified design in the scope that keeps the limits.
-        self._least = math.inf
+        #: The verified design with the least objective, among those in the scope and the limits.
+        self._least: Verified | None = None
         self._history: list[Progress] = []
         self._estimates: list[Progress] = []
         self._notes: list[str] = []
@@ -219,8 +219,9 @@ class Incumbent(Standing):
             return None
         verified = Verified(candidate.controller, candidate.origin, *score)
         if verified.feasible and candidate.in_scope:
-            self._least = min(self._least, verified.value)
-            self._drop_refuted_bounds()
+            if self._least is None or verified.value < self._least.value:
+                self._least = verified
+            self._drop_refuted_bounds(verified)
         if self._prefers(verified, candidate):
             self._best = verified
             self._record(self.lower)
@@ -238,20 +239,29 @@ class Incumbent(Standing):
     def _prove(self, bound: Bound) -> None:
         if not bound.value > self.lower:
             return
-        if not bound.scope.contains(self.scope):
-            self._restricted.append(bound)
-            return
-        self._bounds.append(bound)
-        self._drop_refuted_bounds()
-        self._record(self.lower)
+        whole = bound.scope.contains(self.scope)
+        if self._least is None or not self._refutes(self._least, bound):
+            (self._bounds if whole else self._restricted).append(bound)
+        if whole:
+            self._record(self.lower)
 
-    def _drop_refuted_bounds(self) -> None:
-        if self.lower > self._least:
-            self._contradiction(
-                f"a lower bound of {self.lower:.9g} was refuted by a verified design that reaches "
-                f"{self._least:.9g}"
-            )
-            self._forget_bounds_above(self._least)
+    def _drop_refuted_bounds(self, design: Verified) -> None:
+        self._restricted = [b for b in self._restricted if not self._refutes(design, b)]
+        if self._refutes(design, self._bounds[-1]):
+            self._forget_bounds_above(design.value)
+
+    def _refutes(self, design: Verified, bound: Bound) -> bool:
+        """Whether a design that is known to be in a bound's scope beats it. That is reported."""
+        scope = bound.scope
+        if bound.value <= design.value:
+            return False
+        if not scope.contains(self.scope) and not (scope.holds_for and scope.holds_for(design)):
+            return False
+        self._contradiction(
+            f"a lower bound of {bound.value:.9g} was refuted by a verified design that reaches "
+            f"{design.value:.9g}"
+        )
+        return True
 
     def _forget_bounds_above(self, value: float) -> None:
         self._bounds = [NO_BOUND, *(bound for bound in self._bounds[1:] if bound.value <= value)]
@@ -276,7 +286,7 @@ class Incumbent(Standing):
                 "it does not keep."
             )
             self._forget_bounds_above(0.0)
-        if self.infeasible and self._least < math.inf:
+        if self.infeasible and self._least is not None and self._least.value < math.inf:
             self._contradiction("limits that were proved to conflict are kept by a verified design")
         bound = self.bound
         if not bound.scope.contains(self.scope):
