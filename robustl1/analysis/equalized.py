@@ -12,6 +12,7 @@ import scipy.signal
 
 from robustl1.analysis.l1 import ROUND_UP
 from robustl1.errors import OptionError, PlantError
+from robustl1.models.nominal import nominal_system
 from robustl1.runtime import options
 from robustl1.systems.convert import is_discrete, realize, realize_exactly
 from robustl1.systems.enclosure import CHEAP_ORDER, Enclosure
@@ -90,7 +91,7 @@ def equalized_level(sys: Any, *, steps: int | None = None) -> float:
 
     Parameters
     ----------
-    sys : StateSpace or TransferFunction
+    sys : StateSpace, TransferFunction or UncertainModel
         A discrete system. ``a`` is its characteristic polynomial, with no factor cancelled.
         With several outputs, the level is that of the largest, summed over the inputs.
     steps : int, optional
@@ -113,6 +114,7 @@ def equalized_level(sys: Any, *, steps: int | None = None) -> float:
     >>> round(rl.equalized_level(G, steps=12), 3), round(rl.l1norm(G), 3)
     (6.571, 6.25)
     """
+    sys = nominal_system(sys, None, "sys")
     system: Realization = realize_exactly(sys)
     # Entries of a transfer matrix may share poles, which count once.
     if (smallest := realize(sys)).order < system.order:

@@ -16,6 +16,7 @@ import numpy as np
 
 from robustl1.analysis.interpolation import PiecewiseResponse
 from robustl1.errors import PlantError
+from robustl1.models.nominal import nominal_system
 from robustl1.runtime import options
 from robustl1.systems.channels import channel_indices, signal_names
 from robustl1.systems.convert import (
@@ -139,7 +140,7 @@ def check_loop(
 ) -> FeedbackLoop:
     """Check a user's plant and controller, and sample the plant if ``dt`` is given."""
     at = options.choice("at", at, ("input", "output"))
-    controller = realize(K, "K")
+    P, controller = nominal_system(P, dt, "P"), realize(K, "K")
     G = _controlled_part(P, K, controller.shape, nmeas, ncon)
     if G.shape != controller.shape[::-1]:
         raise PlantError(

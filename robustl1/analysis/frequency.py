@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import slycot
 
+from robustl1.models.nominal import nominal_system
 from robustl1.runtime import options
 from robustl1.systems.convert import is_discrete, realize_exactly
 from robustl1.systems.enclosure import lengths
@@ -181,8 +182,8 @@ def hinfnorm(sys: Any, *, tol: float = 1e-9) -> float:
 
     Parameters
     ----------
-    sys : StateSpace or TransferFunction
-        A discrete or continuous system.
+    sys : StateSpace, TransferFunction or UncertainModel
+        A discrete or continuous system. Of an uncertain model, the nominal one is measured.
     tol : float
         The relative accuracy. The value is rounded up.
 
@@ -200,6 +201,7 @@ def hinfnorm(sys: Any, *, tol: float = 1e-9) -> float:
     >>> rl.hinfnorm(ct.tf([1, 1], [1, 2], 0.001))
     inf
     """
+    sys = nominal_system(sys, None, "sys", entrywise=False)
     system, discrete = realize_exactly(sys), is_discrete(sys)
     tol = max(options.positive("tol", tol, below=1.0), FINEST_TOL)
     return frequency_peak(system, discrete, tol)[0]

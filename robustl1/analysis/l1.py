@@ -8,6 +8,7 @@ import numpy as np
 
 from robustl1.analysis.summation import absolute_sums
 from robustl1.errors import PlantError, RobustL1Warning
+from robustl1.models.nominal import nominal_system
 from robustl1.runtime import options
 from robustl1.systems.convert import is_discrete, realize_exactly, zero_order_hold
 from robustl1.systems.enclosure import Enclosure
@@ -118,8 +119,8 @@ def l1norm(sys: Any, *, tol: float | None = None, channels: bool = False) -> flo
 
     Parameters
     ----------
-    sys : StateSpace or TransferFunction
-        A discrete or continuous system.
+    sys : StateSpace, TransferFunction or UncertainModel
+        A discrete or continuous system. Of an uncertain model, the nominal one is measured.
     tol : float, optional
         The relative accuracy: by default 1e-9 in discrete time and 1e-6 in continuous time.
         If a barely damped system would take too long, a warning gives the accuracy reached.
@@ -141,6 +142,7 @@ def l1norm(sys: Any, *, tol: float | None = None, channels: bool = False) -> flo
     >>> rl.l1norm(ct.tf([1], [1, -1]))
     inf
     """
+    sys = nominal_system(sys, None, "sys", entrywise=True)
     system, discrete = realize_exactly(sys), is_discrete(sys)
     if tol is None:
         tol = _DISCRETE_TOL if discrete else _CONTINUOUS_TOL
@@ -164,7 +166,7 @@ def worst_case_input(sys: Any, *, tol: float = 1e-6) -> tuple[Array, Array]:
 
     Parameters
     ----------
-    sys : StateSpace or TransferFunction
+    sys : StateSpace, TransferFunction or UncertainModel
         A stable system.
     tol : float
         The input is long enough to come this close to the norm. In continuous time it is
@@ -186,6 +188,7 @@ def worst_case_input(sys: Any, *, tol: float = 1e-6) -> tuple[Array, Array]:
     >>> round(float(ct.forced_response(G, time, inputs).outputs[-1]), 4)
     2.0
     """
+    sys = nominal_system(sys, None, "sys")
     system, discrete = realize_exactly(sys), is_discrete(sys)
     tol = options.positive("tol", tol, below=1.0)
     if not system.is_stable(discrete):

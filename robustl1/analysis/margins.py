@@ -99,8 +99,9 @@ def margins(
 
     Parameters
     ----------
-    P : StateSpace, TransferFunction or GeneralizedPlant
+    P : StateSpace, TransferFunction, GeneralizedPlant or UncertainModel
         A plant with inputs ``[w, u]`` and outputs ``[z, y]``, or a plain model from ``u`` to ``y``.
+        The margins of an uncertain model are those at its nominal values.
     K : StateSpace, TransferFunction, number or matrix
         The controller. No sign is added, for a plain model either: for the negative feedback
         ``u = C (r - y)``, pass ``-C``.

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,9 @@ from robustl1.analysis.l1 import channel_norms
 from robustl1.analysis.perron import BlockLayout
 from robustl1.analysis.perturbation import Perturbation
 from robustl1.errors import OptionError, PlantError
+from robustl1.models.channels import describe_blocks, model_blocks, scaling_names
+from robustl1.models.model import UncertainModel
+from robustl1.models.nominal import nominal_system
 from robustl1.runtime import options
 from robustl1.systems.blocks import Block, RealParameter, Structure, check_blocks
 from robustl1.systems.convert import is_discrete, realize_exactly, to_statespace
@@ -19,7 +22,6 @@ from robustl1.systems.generalized import PackedSystem
 from robustl1.systems.realization import FINEST_TOL, Array, Realization, reachability
 from robustl1.systems.rounded import Rounded
 
-CONSERVATIVE = "real parameters are covered conservatively, as independent time-varying blocks"
 # A perturbation must exceed the margin by this factor to be sure to destabilize.
 _BEYOND = 1 + 1e-7
 # The accuracy of a continuous channel's norm. A finer one would take far longer.
@@ -51,8 +53,8 @@ class Robustness:
         The peak gain of the performance block without uncertainty, and its supremum over the
         uncertainty: ``inf`` without robust stability. ``None`` without a performance block.
     exact : bool
-        False if a `RealParameter` was covered conservatively. A passed test is then still a
-        guarantee, but a failed one proves nothing.
+        False if a `RealParameter` or `ultidyn` was covered conservatively. A passed test is still
+        a guarantee, but a failed one proves nothing.
 
     Examples
     --------
@@ -130,6 +132,26 @@ class Robustness:
         rows = perron.worst_gain(R * np.where(layout.uncertain, size, 1.0), layout)[2]
         return perturbation.performance_limiting(loop, layout, R, rows, size)
 
+    def _remarks(self) -> list[tuple[str, str]]:
+        """Rows of a summary on what the blocks of a physical model cover, and how closely."""
+        rows = []
+        if ranges := describe_blocks(self.blocks):
+            norm = "; gains are peak gains" * ("gain" in ranges)
+            rows = [
+                ("uncertainty", ranges + norm),
+                ("scalings of", ", ".join(scaling_names(self.blocks))),
+            ]
+            if 0 < self.stability_margin < math.inf:
+                rows.insert(
+                    1, ("proved stable for", describe_blocks(self.blocks, self.stability_margin))
+                )
+        loose = {isinstance(block, RealParameter) for block in self.blocks if not block.exact}
+        kinds = ["real parameters"] * (True in loose) + ["unknown dynamics"] * (False in loose)
+        note = (
+            f"{' and '.join(kinds)} are covered conservatively, as independent time-varying blocks"
+        )
+        return rows + [("note", note)] * bool(kinds)
+
     def __repr__(self) -> str:
         failed = "no" if self.exact or self.stability_margin == 0 else "not proved"
         rows = {
@@ -142,9 +164,11 @@ class Robustness:
             rows["worst-case gain"] = (
                 f"{self.worst_case_gain:.6g} (nominal {self.nominal_gain:.6g})"
             )
-        if not self.exact:
-            rows["note"] = CONSERVATIVE
-        return "\n".join(["Robustness", *(f"  {name:<16}  {text}" for name, text in rows.items())])
+        rows |= self._remarks()
+        width = max(map(len, rows))
+        return "\n".join(
+            ["Robustness", *(f"  {name:<{width}}  {text}" for name, text in rows.items())]
+        )
 
 
 def describe_scalings(scalings: Array) -> str:
@@ -152,7 +176,7 @@ def describe_scalings(scalings: Array) -> str:
     return ", ".join(f"{d:.4g}" for d in scalings)
 
 
-def robustness(loop: Any, blocks: Sequence[Block | int]) -> Robustness:
+def robustness(loop: Any, blocks: Sequence[Block | int] | None = None) -> Robustness:
     """Analyze a loop against structured time-varying or nonlinear uncertainty.
 
     Each block is any causal system of peak gain at most 1. For such uncertainty the test is exact
@@ -161,11 +185,12 @@ def robustness(loop: Any, blocks: Sequence[Block | int]) -> Robustness:
 
     Parameters
     ----------
-    loop : StateSpace, TransferFunction, matrix or Result
+    loop : StateSpace, TransferFunction, matrix, Result or UncertainModel
         The map from ``w`` to ``z`` that the blocks see, such as ``P.lft(K)``. It may be
         discrete or continuous.
-    blocks : list of DynamicBlock, RealParameter, PerformanceBlock or int
-        They cover all inputs and outputs, in order. At most one is a `PerformanceBlock`.
+    blocks : list of DynamicBlock, RealParameter, PerformanceBlock or int, optional
+        They cover all inputs and outputs, in order. At most one is a `PerformanceBlock`. An
+        `UncertainModel` brings its own, and its signals are by default the performance block.
 
     Returns
     -------
@@ -186,6 +211,11 @@ def robustness(loop: Any, blocks: Sequence[Block | int]) -> Robustness:
     >>> report.robustly_stable, round(report.stability_margin, 3), round(report.worst_case_gain, 3)
     (True, 8.333, 0.5)
     """
+    if isinstance(loop, UncertainModel):
+        loop, blocks = model_blocks(
+            replace(loop._expression, partition=None), blocks, performance=True
+        )
+        loop = nominal_system(loop, None, "loop", entrywise=True)
     system, loop = realize_exactly(loop, "loop"), getattr(loop, "closed_loop", loop)
     discrete = is_discrete(loop, "loop")
     structure = check_blocks(blocks, system.shape[1], system.shape[0], cover=True)
@@ -228,7 +258,7 @@ def assess(loop: PackedSystem, structure: Structure, norms: Array) -> Robustness
         stability_margin=1 / stability if stability else math.inf,
         nominal_gain=nominal,
         worst_case_gain=worst,
-        exact=not any(isinstance(block, RealParameter) for block in structure.blocks),
+        exact=structure.exact,
         _layout=layout,
         _loop=loop,
     )

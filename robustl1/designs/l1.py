@@ -56,7 +56,7 @@ class L1Design:
 
     Parameters
     ----------
-    P : StateSpace, TransferFunction or GeneralizedPlant
+    P : StateSpace, TransferFunction, GeneralizedPlant or UncertainModel
         The plant, with inputs ``[w, u]`` and outputs ``[z, y]``, for the feedback ``u = K y``.
     nmeas, ncon : int, str or list of str, optional
         The numbers of measurements and controls, or their names. A `GeneralizedPlant` knows them.

@@ -10,6 +10,7 @@ import numpy as np
 from robustl1.analysis.frequency import frequency_peak, h2_gain
 from robustl1.analysis.l1 import l1norm
 from robustl1.errors import OptionError, PlantError
+from robustl1.models.nominal import nominal_system
 from robustl1.runtime import options
 from robustl1.systems.convert import is_discrete, realize_exactly
 from robustl1.systems.realization import FINEST_TOL
@@ -53,6 +54,7 @@ def hinfnorm(sys: Any, tol: float = 1e-9) -> Peak:
     >>> round(fpeak, 3)
     31.416
     """
+    sys = nominal_system(sys, None, "sys", entrywise=False)
     system, discrete = realize_exactly(sys), is_discrete(sys)
     tol = max(options.positive("tol", tol, below=1.0), FINEST_TOL)
     gain, frequency = frequency_peak(system, discrete, tol)
@@ -89,6 +91,7 @@ def norm(sys: Any, p: float | str = 2, tol: float | None = None) -> float:
     [3.0, 1.732, 2.236]
     """
     order = math.inf if isinstance(p, str) and p.lower() == "inf" else p
+    sys = nominal_system(sys, None, "sys", entrywise=order != math.inf)
     if not isinstance(sys, ct.LTI):
         return _array_norm(sys, order)
     if isinstance(order, bool) or not np.isscalar(order) or order not in (1, 2, math.inf):
@@ -133,4 +136,5 @@ def isstable(sys: Any) -> bool:
     >>> isstable(tf(1, [1, -0.5], -1)), isstable(tf(1, [1, -0.5]))
     (True, False)
     """
+    sys = nominal_system(sys, None, "sys", entrywise=True)
     return realize_exactly(sys).is_stable(is_discrete(sys))

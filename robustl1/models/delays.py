@@ -5,15 +5,15 @@ Astrom and Wittenmark, "Computer-Controlled Systems", section 2.3. A delay betwe
 is first moved to the inputs, which is possible unless it lies in a loop.
 """
 
+import itertools
 import math
 from fractions import Fraction
 from functools import cache
-from itertools import pairwise
 
 import numpy as np
 
 from robustl1.errors import PlantError
-from robustl1.models.form import Delay, Form, State, diagonal, inverse, product
+from robustl1.models.form import Delay, Form, Parameter, State, diagonal, inverse, product
 from robustl1.systems.convert import MAX_STATES, zero_order_hold
 from robustl1.systems.realization import Array, Realization, reachability
 
@@ -36,6 +36,20 @@ def in_samples(length: float, dt: float) -> Fraction:
             f"limit of {MAX_STATES} states. Raise dt, or approximate the delay with pade(order)."
         )
     return Fraction(length / dt).limit_denominator(_RESOLUTION)
+
+
+def delay_range(symbol: Delay) -> tuple[float, float]:
+    """The shortest and the longest length. It is monotone in each parameter, which it uses once."""
+    if symbol.formula is None:
+        return symbol.length, symbol.length
+    ends = [
+        [(p, Form.constant(p.deviation(x))) for x in p.range]
+        for p in symbol.formula.having(Parameter)
+    ]
+    lengths = [
+        symbol.formula.substituted(dict(corner)).M.item() for corner in itertools.product(*ends)
+    ]
+    return min(lengths), max(lengths)
 
 
 def _lengths(form: Form, dt: float) -> dict[int, Fraction]:
@@ -120,6 +134,24 @@ def at_inputs(form: Form, dt: float) -> tuple[Form, list[Tap], list[tuple[int, F
     return whole.replaced(wires), taps, [copy for copy in order if copy[0] not in lengths]
 
 
+def only_shifts(form: Form, entrywise: bool) -> bool:
+    """Whether each entry has one delay or, without ``entrywise``, each input and each output."""
+    try:
+        rational, taps, _ = at_inputs(form, max(delay.length for delay in form.having(Delay)))
+    except DelayInLoop:
+        return False
+    A, B, C, D = (M != 0 for M in rational.parts)
+    entries = [(i, *taps[k]) for i, k in np.argwhere(D | C @ reachability(A) @ B)]
+    if len({(i, j) for i, j, _ in entries}) < len(entries):
+        return False
+    if entrywise or not entries:
+        return True
+    rows, cols, lags = (np.array(part) for part in zip(*entries, strict=True))
+    sums = np.hstack([np.eye(form.shape[0])[rows], np.eye(form.shape[1])[cols]])
+    fitted = sums @ np.linalg.lstsq(sums, lags.astype(float))[0]
+    return bool(np.abs(fitted - lags).max() < 1 / _RESOLUTION)
+
+
 def sampled(form: Form, dt: float) -> Form:
     """A form of states and fixed delays behind a zero-order hold, exactly."""
     if not form.having(Delay):
@@ -196,7 +228,7 @@ def _held(
         """The copies so much later. Those that would need future inputs are not used."""
         changes = {lag % 1 + k for _, lag in taps for k in range(math.ceil(samples))}
         X = eye[:n]
-        for start, end in pairwise(
+        for start, end in itertools.pairwise(
             sorted({Fraction(0), samples} | {t for t in changes if t < samples})
         ):
             step = hold(end - start)

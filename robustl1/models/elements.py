@@ -1,6 +1,5 @@
 """What physical models are made of: `ureal`, `ultidyn`, `delay` and `uss`."""
 
-import itertools
 import math
 import numbers
 from dataclasses import replace
@@ -11,6 +10,7 @@ import numpy as np
 from robustl1.errors import OptionError, PlantError
 from robustl1.models import algebra, signals
 from robustl1.models.algebra import MAX_COPIES, Expression, expression
+from robustl1.models.delays import delay_range
 from robustl1.models.form import Delay, Dynamics, Form, Parameter, State, Symbol
 from robustl1.models.model import UncertainModel
 from robustl1.runtime import options
@@ -159,20 +159,6 @@ def delay(length: Any) -> UncertainModel:
     if shortest < 0:
         raise OptionError(f"length reaches {shortest:g}, but a delay must be at least 0.")
     return UncertainModel(Expression((Form.of(symbol) if longest else Form.constant(1.0),), 0))
-
-
-def delay_range(symbol: Delay) -> tuple[float, float]:
-    """The shortest and the longest length. It is monotone in each parameter, which it uses once."""
-    if symbol.formula is None:
-        return symbol.length, symbol.length
-    ends = [
-        [(p, Form.constant(p.deviation(x))) for x in p.range]
-        for p in symbol.formula.having(Parameter)
-    ]
-    lengths = [
-        symbol.formula.substituted(dict(corner)).M.item() for corner in itertools.product(*ends)
-    ]
-    return min(lengths), max(lengths)
 
 
 def uss(

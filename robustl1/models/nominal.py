@@ -3,16 +3,29 @@
 from typing import Any
 
 from robustl1.errors import PlantError
+from robustl1.models.delays import only_shifts
+from robustl1.models.form import Delay, Form
 from robustl1.models.model import UncertainModel
+from robustl1.models.values import statespace
 
 
-def nominal_system(model: Any, dt: float | None, name: str) -> Any:
-    """The nominal system, which is sampled at ``dt`` if it has delays. Other values pass."""
+def nominal_system(
+    model: Any, dt: float | None, name: str, *, entrywise: bool | None = None
+) -> Any:
+    """The nominal system, which is sampled at ``dt`` if it has delays. Other values pass.
+
+    For a norm, ``entrywise`` says which delays leave it unchanged, and so are dropped: one in every
+    entry, or else those of whole inputs and outputs.
+    """
     if not isinstance(model, UncertainModel):
         return model
     system = model.nominal
     if not isinstance(system, UncertainModel):
         return system
+    form = system._expression.form
+    if entrywise is not None and only_shifts(form, entrywise):
+        wires = dict.fromkeys(form.having(Delay), Form.constant(1.0))
+        return statespace(system._expression.with_form(form.substituted(wires)))
     if dt is None:
         raise PlantError(
             f"{name} is continuous and has a delay of {max(system.delays):g}, so it has no finite "

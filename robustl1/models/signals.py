@@ -56,10 +56,12 @@ def selected(model: Expression, rows: Sequence[int], cols: Sequence[int]) -> Exp
     )
 
 
-def partitioned(model: Expression, nmeas: Partition, ncon: Partition, name: str) -> Expression:
-    """The model with ``y`` and ``u`` last, by the rules of `GeneralizedPlant`."""
+def partitioned(
+    model: Expression, nmeas: Partition, ncon: Partition, name: str, *, bare: bool = False
+) -> Expression:
+    """The model with ``y`` and ``u`` last. If it is ``bare``, it need have no other signals."""
     own = model.partition or (None, None)
     counts = own[0] if nmeas is None else nmeas, own[1] if ncon is None else ncon
-    rows, cols, ny, nu, inputs, outputs = arrangement(*labels(model), *counts, name)
+    rows, cols, ny, nu, inputs, outputs = arrangement(*labels(model), *counts, name, bare)
     terms = tuple(term.select(rows, cols) for term in model.terms)
     return Expression(terms, model.dt, tuple(inputs), tuple(outputs), (ny, nu))

@@ -31,7 +31,12 @@ def _outline(corners: Array) -> Array:
 
 
 def regions_plot(
-    regions: Sequence[Region], pruned: float, best: float, scalings: Array, ax: Any = None
+    regions: Sequence[Region],
+    pruned: float,
+    best: float,
+    scalings: Array,
+    ax: Any = None,
+    names: Sequence[str] = (),
 ) -> ct.ControlPlot:
     """Regions with a bound of at least ``pruned`` in grey, and the open ones in white.
 
@@ -41,13 +46,14 @@ def regions_plot(
 
     axes = axes_grid(ax)
     panel, last = axes[0, 0], len(scalings)
+    d = [f"d({name})" for name in names] or [f"d{i + 1}" for i in range(last)]
     outlines = [_outline(region.corners) for region in regions]
     middle = np.clip(scalings[:-1], 1e-3, 1e3)
     views = np.column_stack(
         [np.minimum(middle, 1) / 10**_DECADES, np.maximum(middle, 1) * 10**_DECADES]
     )
     shown = np.clip(scalings[:-1], *views.T)
-    panel.set(xscale="log", xlim=views[0], xlabel=f"d1 / d{last}")
+    panel.set(xscale="log", xlim=views[0], xlabel=f"{d[0]} / {d[-1]}")
     if last == 2:
         heights = np.minimum([region.lower_bound for region in regions], 10 * best)
         outlines = [
@@ -57,7 +63,7 @@ def regions_plot(
         panel.set(ylim=(0, 1.5 * best), ylabel="Proved lower bound")
         shown = np.append(shown, best)
     else:
-        panel.set(yscale="log", ylim=views[1], ylabel="d2 / d3")
+        panel.set(yscale="log", ylim=views[1], ylabel=f"{d[1]} / {d[2]}")
         if ax is None:
             panel.figure.set_size_inches(6.4, 5.6)
     for label, color, wanted in (("pruned", "0.8", True), ("open", "white", False)):

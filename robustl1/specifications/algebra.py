@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any, NoReturn
 
 from robustl1.errors import OptionError
+from robustl1.models.nominal import nominal_system
 from robustl1.specifications.terms import Loop, Signals, Term, Terms
 from robustl1.systems.channels import Channels, channel_indices, signal_names
 from robustl1.systems.convert import is_discrete, realize_exactly
@@ -227,6 +228,7 @@ def term_fields(name: str, outputs: Channels, inputs: Channels, signals: Signals
 
 def check_loop(given: Any) -> tuple[Loop, Signals]:
     """A user's closed loop, or the one in a result, with the names of its signals."""
+    given = nominal_system(given, None, "loop")
     loop = getattr(given, "closed_loop", given)
     system = realize_exactly(given, "loop")
     dt = getattr(loop, "dt", None)

@@ -1,9 +1,8 @@
 """Uncertainty blocks, and the channels that they occupy."""
 
 import numbers
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 from robustl1.errors import OptionError, PlantError
 from robustl1.runtime import options
@@ -11,6 +10,9 @@ from robustl1.runtime import options
 
 @dataclass(frozen=True)
 class _FullBlock:
+    #: Whether any time-varying system may occur, which makes the small-gain test necessary too.
+    exact: ClassVar[bool] = True
+
     rows: int = 1
     cols: int = 1
 
@@ -73,6 +75,8 @@ class RealParameter:
     2
     """
 
+    exact: ClassVar[bool] = False
+
     repeat: int = 1
     distribution: Any = None
 
@@ -107,6 +111,11 @@ class Structure:
     z: tuple[slice, ...]
 
     @property
+    def exact(self) -> bool:
+        """Whether no block is covered conservatively."""
+        return all(block.exact for block in self.blocks)
+
+    @property
     def nw(self) -> int:
         """The number of leading channels of ``w`` that the blocks cover."""
         return int(self.w[-1].stop)
@@ -117,7 +126,7 @@ class Structure:
         return int(self.z[-1].stop)
 
 
-def check_blocks(blocks: Sequence[Block | int], nw: int, nz: int, *, cover: bool) -> Structure:
+def check_blocks(blocks: Any, nw: int, nz: int, *, cover: bool) -> Structure:
     """Lay ``blocks`` on the leading channels; with ``cover``, they must take up all of them."""
     entries = [blocks] if isinstance(blocks, Block | numbers.Integral) else blocks
     if isinstance(entries, str) or not hasattr(entries, "__len__") or len(entries) == 0:

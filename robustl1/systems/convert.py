@@ -58,6 +58,11 @@ def realize(system: Any, name: str = "sys") -> Realization:
         gain = real_array(system, name)
         if gain.ndim <= 2 and gain.size:
             return Realization.static(gain)
+    if hasattr(system, "nominal"):
+        raise PlantError(
+            f"{name} is an uncertain or delayed model, but a fixed system is needed here. Use its "
+            "nominal, at(...), sample(dt) or pade(order)."
+        )
     raise PlantError(
         f"{name} must be a python-control StateSpace or TransferFunction, or a constant matrix, "
         f"not {type(system).__name__}. Build one with control.ss or control.tf."

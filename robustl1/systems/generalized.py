@@ -131,12 +131,20 @@ def partition(
 
 
 def arrangement(
-    inputs: list[str], outputs: list[str], nmeas: Partition, ncon: Partition, name: str
+    inputs: list[str],
+    outputs: list[str],
+    nmeas: Partition,
+    ncon: Partition,
+    name: str,
+    bare: bool = False,
 ) -> tuple[list[int], list[int], int, int, list[str], list[str]]:
-    """The order of outputs and of inputs with ``y`` and ``u`` last, their counts, and the names."""
+    """The order of outputs and of inputs with ``y`` and ``u`` last, their counts, and the names.
+
+    With ``bare``, these may be all the signals.
+    """
     rows, ny, outputs = _arrange(nmeas, outputs, "nmeas", "outputs", "z", "y")
     cols, nu, inputs = _arrange(ncon, inputs, "ncon", "inputs", "w", "u")
-    if ny >= len(rows) or nu >= len(cols):
+    if (ny >= len(rows) or nu >= len(cols)) and not (bare and (ny, nu) == (len(rows), len(cols))):
         missing = ["no disturbance w"] * (nu >= len(cols)) + ["no error z"] * (ny >= len(rows))
         raise PlantError(
             f"{name} has {len(cols)} input(s) and {len(rows)} output(s), so ncon={nu} and "

@@ -9,10 +9,11 @@ from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
+from robustl1.designs.equalized.ranges import check_polytope
 from robustl1.designs.equalized.result import EqualizedResult, equalized_result, solve_order
 from robustl1.designs.equalized.sweep import OrderSweep
 from robustl1.designs.l1 import L1Design
-from robustl1.engines.equalized import Polytope, check_vertices, equalized_synthesis, order_scope
+from robustl1.engines.equalized import Polytope, equalized_synthesis, order_scope
 from robustl1.errors import OptionError, SolverError, warn
 from robustl1.runtime import options
 from robustl1.runtime.budget import Budget
@@ -36,9 +37,10 @@ class EqualizedDesign:
 
     Parameters
     ----------
-    P : StateSpace or TransferFunction, or a list of them
+    P : StateSpace or TransferFunction, a list of them, or UncertainModel
         The plant, with inputs ``[w, u]`` and outputs ``[z, y]``. A list holds the vertices of a
-        polytope, for which one controller is found.
+        polytope, for which one controller is found. A model gives the corners of its ranges, and
+        the result says whether the level holds between them.
     nmeas, ncon : int or str
         1, or the names of the one measurement and the one control.
     order : int
@@ -68,7 +70,7 @@ class EqualizedDesign:
         dt: float | None = None,
     ) -> None:
         self._order = options.count("order", order, minimum=0)
-        self._polytope = check_vertices(P, nmeas, ncon, dt)
+        self._polytope = check_polytope(P, nmeas, ncon, dt)
 
     def __repr__(self) -> str:
         count, degree = len(self._polytope.vertices), self._polytope.degree

@@ -7,9 +7,11 @@ from functools import partial
 from typing import ClassVar
 
 from robustl1.analysis.l1 import peak_gain
+from robustl1.designs.equalized.ranges import covers_ranges
 from robustl1.designs.reduction import ReducibleResult
 from robustl1.engines.equalized import Polytope, design_or_explain, lowest_order, order_scope
 from robustl1.errors import InfeasibleError, SolverError
+from robustl1.models.corners import corner_values, describe_values
 from robustl1.results import Info, loop_fields
 from robustl1.search import Driver, Engine, Outcome, Standing
 from robustl1.systems.modes import minimal
@@ -30,9 +32,10 @@ class EqualizedResult(ReducibleResult):
         The peak-to-peak gain from rest, at the vertex where it is largest. At most ``gamma``.
     vertex_levels : tuple of float
         The equalized level at each vertex.
-    covers : tuple of {"matrices", "coefficients"}
-        The polytopes on which ``gamma`` is guaranteed: that of the vertices' state-space
-        matrices, and that of their numerators over the characteristic polynomial.
+    covers : tuple of {"ranges", "matrices", "coefficients"}
+        Where ``gamma`` is guaranteed: on the whole ranges of an `UncertainModel`, on the polytope
+        of the vertices' state-space matrices, and on that of their numerators over the
+        characteristic polynomial.
     guarantee : str
         What holds between the vertices, in words.
 
@@ -58,6 +61,16 @@ class EqualizedResult(ReducibleResult):
         """What holds between the vertices."""
         if len(self.vertex_levels) == 1:
             return "gamma holds for the one plant given"
+        if (model := self._polytope.model) is not None:
+            ranges = ", ".join(
+                f"{n} in [{p.range[0]:.4g}, {p.range[1]:.4g}]" for n, p in model.parameters.items()
+            )
+            if "ranges" in self.covers:
+                return f"gamma holds at the samples for all {ranges}"
+            return (
+                f"gamma and stability are proved only at the corners of {ranges}, because the "
+                "plants between them are no mix of theirs; search those with rl.worst_case"
+            )
         if self.covers:
             mixes = " or ".join(_MIXES[name] for name in self.covers)
             return f"gamma holds for every convex combination of the vertices' {mixes}"
@@ -67,9 +80,17 @@ class EqualizedResult(ReducibleResult):
             "from u to y"
         )
 
+    @property
+    def vertex_values(self) -> list[dict[str, float]]:
+        """The parameters of an `UncertainModel` at each vertex. Empty for other plants."""
+        return corner_values(self._polytope.model) if self._polytope.model else []
+
     def _details(self) -> list[tuple[str, str]]:
         count = len(self.vertex_levels)
         vertices = [("vertices", f"{count}; {self.guarantee}")] * (count > 1)
+        if self.vertex_values:
+            worst = self.vertex_values[self.vertex_levels.index(max(self.vertex_levels))]
+            vertices.append(("worst vertex", describe_values(worst)))
         return [("l1 norm", f"{self.l1_norm:.6g}"), *vertices]
 
     def _reduce(self, driver: Driver, order: int | None, target: float) -> EqualizedResult:
@@ -113,6 +134,9 @@ def equalized_result(polytope: Polytope, solver: str | None, outcome: Outcome) -
     worst, notes = polytope.vertices[levels.index(best.value)], outcome.info["notes"]
     if len(levels) == 1 and minimal(worst.system, True).order < worst.system.order:
         notes += ("P has hidden modes, which count in the level. control.minreal removes them.",)
+    covers = polytope.covered
+    if covers_ranges(polytope, worst.user_controller(best.controller)):
+        covers = ("ranges", *covers)
     return EqualizedResult(
         **loop_fields(worst, best.controller),
         **outcome.claims,
@@ -120,7 +144,7 @@ def equalized_result(polytope: Polytope, solver: str | None, outcome: Outcome) -
         # Both numbers are upper bounds on an l1 norm, and they agree to rounding for an FIR loop.
         l1_norm=max(map(min, map(peak_gain, loops), levels)),
         vertex_levels=levels,
-        covers=polytope.covered,
+        covers=covers,
         _polytope=polytope,
         _solver=solver,
     )

@@ -46,7 +46,7 @@ class FlexibleL1:
 
     Parameters
     ----------
-    P : StateSpace, TransferFunction or GeneralizedPlant
+    P : StateSpace, TransferFunction, GeneralizedPlant or UncertainModel
         The plant, as for `L1Design`.
     nmeas, ncon : int, str or list of str, optional
         The numbers of measurements and controls, or their names. A `GeneralizedPlant` knows them.

@@ -34,14 +34,15 @@ from robustl1.engines.randomized import (
 )
 from robustl1.engines.riccati import Level, hinf_score
 from robustl1.errors import OptionError, PlantError, SolverError
+from robustl1.models.channels import check_uncertain_plant
 from robustl1.results import Info, loop_fields
 from robustl1.runtime import options
 from robustl1.runtime.parallel import Seed, check_jobs, generator
 from robustl1.search import Candidate, Conflict, Driver, Engine, Score, Standing, Status
-from robustl1.systems.blocks import Block, check_blocks
+from robustl1.systems.blocks import Block
 from robustl1.systems.convert import to_statespace
 from robustl1.systems.generalized import Partition
-from robustl1.systems.plant import Plant, check_plant
+from robustl1.systems.plant import Plant
 from robustl1.systems.realization import Array, Realization
 
 # A descent takes a difference for each of the order^2 coordinates of Q.
@@ -61,13 +62,14 @@ class HardSoftRandomized:
 
     Parameters
     ----------
-    P : StateSpace or TransferFunction
+    P : StateSpace, TransferFunction or UncertainModel
         A continuous or discrete plant with inputs ``[w, u]`` and outputs ``[z, y]``.
     nmeas, ncon : int, str or list of str, optional
         The measurements and the controls. A `GeneralizedPlant` knows them.
-    blocks : list of DynamicBlock, RealParameter, PerformanceBlock or int
+    blocks : list of DynamicBlock, RealParameter, PerformanceBlock or int, optional
         The hard channels, which lead ``w`` and ``z``. The rest is the soft channel. A real
         parameter is uniform within ``1 / gamma``, or follows its distribution, cut off there.
+        An `UncertainModel` brings its own blocks, whose ranges count as 1. Any here follow them.
     gamma : float
         The bound on the scaled hard norm.
     scalings : "auto", None or list
@@ -98,13 +100,15 @@ class HardSoftRandomized:
         nmeas: Partition = None,
         ncon: Partition = None,
         *,
-        blocks: Sequence[Block | int],
+        blocks: Sequence[Block | int] | None = None,
         gamma: float = 1.0,
         scalings: Any = "auto",
         cost: CostChoice = "l1",
     ) -> None:
-        self._plant = plant = check_plant(P, nmeas, ncon, allow_continuous=True)
-        self._structure = structure = check_blocks(blocks, plant.nw, plant.nz, cover=False)
+        plant, structure = check_uncertain_plant(
+            P, nmeas, ncon, blocks, cover=False, allow_continuous=True
+        )
+        self._plant, self._structure = plant, structure
         if structure.nw == plant.nw or structure.nz == plant.nz:
             raise PlantError(
                 f"blocks cover {structure.nw} of {plant.nw} channel(s) of w and {structure.nz} of "
@@ -246,6 +250,7 @@ class HardSoftRandomized:
             Q=to_statespace(Q, self._plant.dt),
             central_controller=self._plant.controller_statespace(M.lft(ball.centre)),
             scaled_plant=scaled.generalized(),
+            _blocks=self._structure.blocks,
             _scalings=scalings,
             _soft=self._soft,
             _shown=fresh[: _SHOWN if self._law.count else 1],

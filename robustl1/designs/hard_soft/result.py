@@ -1,5 +1,6 @@
 """The result of a hard/soft design."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -8,9 +9,12 @@ import numpy as np
 
 from robustl1.engines.randomized import Guarantee, Scalings, SoftPlant
 from robustl1.errors import OptionError, PlantError
+from robustl1.models.channels import NamedParameter, describe_blocks
 from robustl1.plots.bundles import bundle_plot
 from robustl1.results import Plotter, Result
+from robustl1.runtime.arrays import real_values
 from robustl1.systems.batch import Batch
+from robustl1.systems.blocks import Block, RealParameter
 from robustl1.systems.convert import real_array, realize, to_statespace
 from robustl1.systems.generalized import GeneralizedPlant
 from robustl1.systems.realization import Array
@@ -64,6 +68,7 @@ class HardSoftResult(Result):
     Q: ct.StateSpace
     central_controller: ct.StateSpace
     scaled_plant: GeneralizedPlant
+    _blocks: tuple[Block, ...]
     _scalings: Scalings
     _soft: SoftPlant
     #: The parameters of the plotted responses.
@@ -85,8 +90,9 @@ class HardSoftResult(Result):
 
         Parameters
         ----------
-        parameters : sequence of float, optional
-            One value for each `RealParameter`, in order. By default, zeros.
+        parameters : sequence of float or dict, optional
+            One value for each `RealParameter`, in order; by default, zeros. The parameters of an
+            `UncertainModel` are given by name, in their own units, and are by default nominal.
 
         Returns
         -------
@@ -103,7 +109,12 @@ class HardSoftResult(Result):
         True
         """
         count = len(self._soft.repeats)
-        values = np.zeros(count) if parameters is None else real_array(parameters, "parameters")
+        if parameters is None or isinstance(parameters, Mapping):
+            values = self._deltas(parameters or {})
+        elif any(isinstance(block, NamedParameter) for block in self._blocks):
+            raise OptionError("parameters must give the model's values by name, as in {'k': 90}.")
+        else:
+            values = real_array(parameters, "parameters")
         if values.size != count:
             raise OptionError(
                 f"parameters has {values.size} value(s). Give {count}, one for each RealParameter."
@@ -116,11 +127,25 @@ class HardSoftResult(Result):
             ) from None
         return self._soft.statespace(loop)
 
+    def _deltas(self, values: Mapping[str, float]) -> Array:
+        """The positions of physical values in their ranges."""
+        real = [block for block in self._blocks if isinstance(block, RealParameter)]
+        named = {i: block for i, block in enumerate(real) if isinstance(block, NamedParameter)}
+        names = [block.name for block in named.values()]
+        if unknown := [name for name in values if name not in names]:
+            remedy = f"Choose from {', '.join(names)}." if names else "Pass a list of numbers."
+            raise OptionError(f"The plant has no parameter named {unknown[0]!r}. {remedy}")
+        deltas = np.zeros(len(real))
+        for i, block in named.items():
+            value = real_values(block.name, values.get(block.name, block.nominal), ())
+            deltas[i] = block.delta(float(value))
+        return deltas
+
     def _loops(self, K: ct.StateSpace, parameters: Array) -> Batch:
         return self._soft.loops(self._soft.plant.units.controller(realize(K)), parameters)
 
     def _responses(self, ax: Any) -> ct.ControlPlot:
-        parameters = np.vstack([np.zeros_like(self._shown[:1]), self._shown])
+        parameters = np.vstack([self._deltas({}), self._shown])
         bundles = {
             f"{name}: mean cost {cost:.4g}": list(self._loops(K, parameters))
             for name, K, cost in (
@@ -143,4 +168,9 @@ class HardSoftResult(Result):
             ("central", estimate(self.central_soft_cost, self.central_soft_cost_interval)),
             ("improvement", f"{self.improvement:.1%}"),
         ]
+        if ranges := describe_blocks(self._blocks):
+            norm = "; gains are H-infinity norms" * ("gain" in ranges)
+            rows.insert(0, ("uncertainty", ranges + norm))
+            if self.gamma > 0:
+                rows.insert(1, ("proved stable for", describe_blocks(self._blocks, 1 / self.gamma)))
         return rows + [("guarantee", str(self.guarantee))] * bool(self.guarantee)

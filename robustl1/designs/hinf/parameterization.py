@@ -38,7 +38,7 @@ class HinfParameterization:
 
     Parameters
     ----------
-    P : StateSpace or TransferFunction
+    P : StateSpace, TransferFunction or UncertainModel
         A continuous or discrete plant with inputs ``[w, u]`` and outputs ``[z, y]``. Any ``D``.
     nmeas, ncon : int, str or list of str, optional
         The measurements and the controls. A `GeneralizedPlant` knows them.

@@ -69,7 +69,7 @@ def hinfsyn(
 
     Parameters
     ----------
-    P : StateSpace or TransferFunction
+    P : StateSpace, TransferFunction or UncertainModel
         A continuous or discrete plant with inputs ``[w, u]`` and outputs ``[z, y]``. Any ``D``.
     nmeas, ncon : int, str or list of str, optional
         The measurements and the controls. A `GeneralizedPlant` knows them.
@@ -139,7 +139,7 @@ def mixsyn(
 
     Parameters
     ----------
-    G : StateSpace or TransferFunction
+    G : StateSpace, TransferFunction or UncertainModel
         The model, continuous or discrete. The loop is ``control.feedback(G * K)``.
     W1, W2, W3 : system, number, matrix or list, optional
         Stable, proper weights on the error, the control and the output, as for `augw`.
@@ -183,7 +183,7 @@ def h2syn(
 
     Parameters
     ----------
-    P : StateSpace or TransferFunction
+    P : StateSpace, TransferFunction or UncertainModel
         A continuous or discrete plant with inputs ``[w, u]`` and outputs ``[z, y]``.
     nmeas, ncon : int, str or list of str, optional
         The measurements and the controls. A `GeneralizedPlant` knows them.

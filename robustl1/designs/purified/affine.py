@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import control as ct
@@ -11,6 +12,8 @@ from numpy.typing import ArrayLike
 
 from robustl1.engines.tubes import AffineGains, respond, split_gains
 from robustl1.errors import OptionError, PlantError, warn
+from robustl1.models.model import UncertainModel
+from robustl1.models.nominal import nominal_notes, nominal_system
 from robustl1.runtime import options
 from robustl1.runtime.arrays import real_values
 from robustl1.systems.convert import common_time_base, realize, to_statespace
@@ -43,15 +46,17 @@ def check_steps(
     checked: dict[int, Plant] = {}
     for t, step in enumerate(steps):
         name = f"steps[{t}]"
-        if not isinstance(step, ct.StateSpace):
+        if not isinstance(step, ct.StateSpace | UncertainModel):
             raise PlantError(
                 f"{name} must be a StateSpace, not {type(step).__name__}: all steps share one "
                 "state. Build each with control.ss in the same coordinates."
             )
         if id(step) not in checked:
-            bare = isinstance(nmeas, int) and nmeas == step.noutputs and step.nstates
-            whole = _with_state_outputs(step, name) if bare else step
-            checked[id(step)] = check_plant(whole, nmeas, ncon, dt=dt, check_modes=False, name=name)
+            system = nominal_system(step, dt, name)
+            bare = isinstance(nmeas, int) and nmeas == step.noutputs and system.nstates
+            whole = _with_state_outputs(system, name) if bare else system
+            plant = check_plant(whole, nmeas, ncon, dt=dt, check_modes=False, name=name)
+            checked[id(step)] = replace(plant, notes=nominal_notes(step))
         plants.append(checked[id(step)])
         sizes = [(p.system.order, p.nw, p.ncon, p.nz, p.nmeas) for p in (plants[0], plants[-1])]
         if sizes[0] != sizes[1]:

@@ -37,7 +37,7 @@ class PurifiedOutputLaw:
 
     Parameters
     ----------
-    P : StateSpace, TransferFunction or GeneralizedPlant
+    P : StateSpace, TransferFunction, GeneralizedPlant or UncertainModel
         The plant, with inputs ``[w, u]`` and outputs ``[z, y]``.
     nmeas, ncon : int, str or list of str, optional
         The measurements and the controls. A `GeneralizedPlant` knows them.

@@ -1,6 +1,7 @@
 """The best affine law over a finite horizon, with limits that hold whatever happens."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -73,6 +74,7 @@ class FiniteHorizonDesign:
     ) -> None:
         plants = check_steps(steps, nmeas, ncon, dt)
         first, count = plants[0], len(plants)
+        self._notes = dict.fromkeys(note for plant in plants for note in plant.notes)
         if (n := first.system.order) == 0:
             raise PlantError("steps have no states. Pass StateSpace systems with at least one.")
         self._boxes = (
@@ -124,7 +126,7 @@ class FiniteHorizonDesign:
         engine = partial(best_affine_law, self._problem, check_solver(solver))
         with one_blas_thread():
             outcome = driver.run(engine, self._score)
-        design = outcome.design()
+        design, info = outcome.design(), Info(**outcome.info)
         states, controls, errors = self._problem.in_user_units(design.measurement.ranges)
         return FiniteHorizonResult(
             law=AffineLaw._of(self._problem.steps, design.controller),
@@ -134,7 +136,7 @@ class FiniteHorizonDesign:
             controls=controls,
             errors=errors,
             status=outcome.status,
-            info=Info(**outcome.info),
+            info=replace(info, notes=(*self._notes, *info.notes)),
             _limits=self._limits,
             _slacks=tuple(
                 SLACK * s for s in self._problem.in_user_units(self._problem.limit_sizes)

@@ -53,6 +53,7 @@ class PurifiedResult(SpecifiedReducible):
     _stabilizer: Realization
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         self.taps.flags.writeable = self.early_taps.flags.writeable = False
 
     @property

@@ -19,11 +19,11 @@ from robustl1.engines.scalings import (
     robust_synthesis,
 )
 from robustl1.errors import OptionError
+from robustl1.models.channels import check_uncertain_plant
 from robustl1.runtime import options
 from robustl1.search import Driver
-from robustl1.systems.blocks import Block, RealParameter, check_blocks
+from robustl1.systems.blocks import Block
 from robustl1.systems.generalized import Partition
-from robustl1.systems.plant import check_plant
 from robustl1.systems.youla import plain_youla
 
 
@@ -37,12 +37,14 @@ class RobustL1BB:
 
     Parameters
     ----------
-    P : StateSpace, TransferFunction or GeneralizedPlant
+    P : StateSpace, TransferFunction, GeneralizedPlant or UncertainModel
         The plant, with inputs ``[w, u]`` and outputs ``[z, y]``. It may be unstable.
     nmeas, ncon : int, str or list of str, optional
         The measurements ``y`` and controls ``u``. A `GeneralizedPlant` knows them.
-    blocks : list of DynamicBlock, RealParameter, PerformanceBlock or int
+    blocks : list of DynamicBlock, RealParameter, PerformanceBlock or int, optional
         They cover all of ``w`` and ``z``, in order. `uncertain_plant` returns them with ``P``.
+        An `UncertainModel` brings its own, and its ``w`` and ``z`` are by default the performance
+        block.
     dt : float, optional
         Sample a continuous plant by zero-order hold.
 
@@ -67,11 +69,12 @@ class RobustL1BB:
         nmeas: Partition = None,
         ncon: Partition = None,
         *,
-        blocks: Sequence[Block | int],
+        blocks: Sequence[Block | int] | None = None,
         dt: float | None = None,
     ) -> None:
-        self._plant = check_plant(P, nmeas, ncon, dt=dt)
-        self._structure = check_blocks(blocks, self._plant.nw, self._plant.nz, cover=True)
+        self._plant, self._structure = check_uncertain_plant(
+            P, nmeas, ncon, blocks, cover=True, dt=dt
+        )
         self._layout = BlockLayout.of(self._structure)
 
     def solve(
@@ -133,7 +136,7 @@ class RobustL1BB:
         driver = Driver("RobustL1BB", tol=tol, time_limit=time_limit, progress=progress)
         chosen = self._options(method, solver, driver.tol, taps, horizon, q_bound)
         objective = RobustObjective(self._layout, chosen.method == "worst_case")
-        exact = not any(isinstance(block, RealParameter) for block in self._structure.blocks)
+        exact = self._structure.exact
         problem = RobustProblem(self._plant, plain_youla(self._plant), objective, exact)
         engine = partial(robust_synthesis, problem, chosen)
         with np.errstate(over="ignore", under="ignore"):

@@ -8,7 +8,6 @@ import numpy as np
 
 from robustl1.analysis.perron import BlockLayout
 from robustl1.analysis.robustness import (
-    CONSERVATIVE,
     Robustness,
     assess,
     describe_scalings,
@@ -17,6 +16,7 @@ from robustl1.analysis.robustness import (
 from robustl1.designs.reduction import ReducibleResult
 from robustl1.engines.scalings import BoxRelaxation, RobustObjective, RobustProblem
 from robustl1.errors import OptionError
+from robustl1.models.channels import scaling_names
 from robustl1.plots.regions import Region, regions_plot
 from robustl1.results import Info, Plotter, loop_fields
 from robustl1.runtime import options
@@ -167,7 +167,7 @@ class RobustResult(ReducibleResult):
             rows.insert(
                 1, ("robust performance", f"{words} (worst-case gain {report.worst_case_gain:.4g})")
             )
-        return rows if report.exact else [*rows, ("note", CONSERVATIVE)]
+        return rows + report._remarks()
 
     def _plots(self) -> dict[str, Plotter]:
         plots = super()._plots()
@@ -182,7 +182,8 @@ class RobustResult(ReducibleResult):
         best = min(self.gamma, self.info.program_value or math.inf)
         objective = RobustObjective(BlockLayout.of(self._structure), self._gain)
         d = self._weights(objective, _DRAWN_SLACK)
-        return regions_plot(self._regions, (1 - 1.001 * self.info.tol) * best, best, d / d[-1], ax)
+        pruned, names = (1 - 1.001 * self.info.tol) * best, scaling_names(self._structure.blocks)
+        return regions_plot(self._regions, pruned, best, d / d[-1], ax, names)
 
     @property
     def _level(self) -> float:

@@ -11,6 +11,7 @@ import numpy as np
 
 from robustl1.analysis.equalized import level_of
 from robustl1.errors import PlantError
+from robustl1.models.model import UncertainModel
 from robustl1.search import Candidate, Score
 from robustl1.systems.convert import common_time_base
 from robustl1.systems.exact_polynomials import exact_polynomials, fractions
@@ -44,6 +45,8 @@ class Polytope:
     """One or more plants of one shape, with one control and one measurement in common units."""
 
     vertices: tuple[Plant, ...]
+    #: The physical model whose corners these are, if any.
+    model: UncertainModel | None = None
 
     @property
     def degree(self) -> int:
@@ -172,6 +175,10 @@ class Polytope:
         if any(system.order != self.degree for system in systems):
             return False
         inner = replace(self.vertices[0], system=Realization(*_mix(shares, systems, "ABCD")))
+        return self.is_mix(inner, shares)
+
+    def is_mix(self, inner: Plant, shares: Array) -> bool:
+        """Whether a plant, in the vertices' units, has these shares of their polynomials."""
         found, wanted = PlantPolynomials.of(inner, self.degree), self._mixed(shares)
         names, largest = ("d", "n11", "n22", "n_bar"), np.abs(wanted.d).max()
         loop, controller = _tolerances(self._channel_sizes)[:, :, None], self.controller_unit
