@@ -12,7 +12,6 @@ systems".
 """
 
 import math
-from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -26,8 +25,6 @@ from robustl1.systems.youla import Youla
 
 # Covers the rounding errors of an inner product, so that a bound errs downward.
 _ROUNDING = 1e-10
-
-LinearMap = Callable[[Array], Array]
 
 
 class Affine(NamedTuple):
@@ -50,39 +47,6 @@ class Allowance(NamedTuple):
 
     product: Affine
     leak: float
-
-
-def least_correction(
-    residual: Array,
-    forward: LinearMap,
-    adjoint: LinearMap,
-    allowed: LinearMap,
-    steps: int,
-    enough: float = 0.0,
-) -> Array:
-    """The least change of ``G``, within the range of ``allowed``, that has the same ``residual``.
-
-    This is the conjugate gradient method for least squares of Hestenes and Stiefel. It stops early
-    once the 2-norm of what is left is ``enough``.
-    """
-    direction = gradient = allowed(forward(residual))
-    change, size = np.zeros_like(gradient), _energy(gradient)
-    for left in range(steps, 0, -1):
-        image = adjoint(direction)
-        if not (curvature := _energy(image)) > 0:
-            break
-        change += size / curvature * direction
-        residual = residual - size / curvature * image
-        if left == 1 or _energy(residual) <= enough**2:
-            break
-        gradient = allowed(forward(residual))
-        size, before = _energy(gradient), size
-        direction = gradient + size / before * direction
-    return change
-
-
-def _energy(X: Array) -> float:
-    return float(np.einsum("ijk,ijk->i", X, X).sum(dtype=float))
 
 
 class Inequality(NamedTuple):

@@ -16,14 +16,8 @@ import numpy as np
 
 from robustl1.analysis.l1 import peak_gain
 from robustl1.analysis.settling import decay_time
-from robustl1.certificates.duality import (
-    Affine,
-    Allowance,
-    Factors,
-    Inequality,
-    LinearMap,
-    least_correction,
-)
+from robustl1.certificates.correction import Correctable, Correction
+from robustl1.certificates.duality import Affine, Allowance, Factors, Inequality
 from robustl1.runtime.budget import overdue
 from robustl1.systems.rank import NO_EFFECT
 from robustl1.systems.realization import Array, Realization
@@ -37,8 +31,6 @@ _MOST_ENTRIES = 3 << 22
 _DISCOUNTS, _LARGEST_DEFECT = (1 - 3e-6, 1 - 1e-4), 1e-3
 # Gains that see Q this weakly in some direction leave it as good as free.
 _WEAKLY_SEEN = 1e-5
-# Steps of one correction that not all channels take part in
-_CORRECTION_STEPS = 40
 # Covers the rounding errors of the gains at 1 and -1.
 _STEADY_ROUNDING = 1e-9
 
@@ -58,14 +50,10 @@ class Rectangle(NamedTuple):
     energy: Affine
 
 
-class Gains(Protocol):
+class Gains(Correctable, Protocol):
     """What a proof needs to know of the objective and the limits. See `BlockProgram`."""
 
-    @property
-    def plain(self) -> bool: ...  # noqa: D102
     def allowance(self, G: Array, past: Array | None) -> Allowance: ...  # noqa: D102
-    def usable(self, G: Array) -> Array: ...  # noqa: D102
-    def corrector(self, G: Array) -> LinearMap: ...  # noqa: D102
     def largest_sample(self) -> Affine: ...  # noqa: D102
     def bounded_rectangles(self) -> Sequence[Rectangle]: ...  # noqa: D102
     def endless_rectangles(self) -> Sequence[Rectangle]: ...  # noqa: D102
@@ -124,6 +112,11 @@ class Prover:
         return None
 
     @cached_property
+    def _correct(self) -> Correction:
+        assert self._inner is not None
+        return Correction(self._inner[0], self._gains)
+
+    @cached_property
     def _charge(self) -> _Charge:
         assert self._inner is not None
         factors, gains = self._inner[0], self._gains
@@ -166,7 +159,7 @@ class Prover:
         )
         while True:
             length = min(G.shape[2] + margin, longest)
-            corrected = _corrected(factors, self._gains, G, length, _CORRECTION_STEPS, enough)
+            corrected = self._correct(G, length, enough)
             real = corrected if rho == 1 else corrected * rho ** np.arange(length)
             if not self._gains.plain:
                 real = self._gains.usable(real)
@@ -233,16 +226,6 @@ class Prover:
             value -= leak * youla.h2_norm
             slack += leak * _largest_gain(youla.U) * _largest_gain(youla.V) * youla.shape[0] ** 0.5
         return Inequality(value, slack).bound(product, Affine(offset=radius))
-
-
-def _corrected(
-    factors: Factors, gains: Gains, G: Array, length: int, steps: int, enough: float
-) -> Array:
-    if gains.plain:
-        return factors.project(G, length)
-    G = gains.usable(np.pad(G, ((0, 0), (0, 0), (0, length - G.shape[2]))))
-    maps = partial(factors.change, length=length), factors.residual, gains.corrector(G)
-    return G - least_correction(factors.residual(G), *maps, steps, enough)
 
 
 def _largest_gain(system: Realization) -> float:

@@ -12,6 +12,7 @@ import numpy as np
 from robustl1.certificates.duality import Affine, Allowance, Support
 from robustl1.certificates.prover import Rectangle
 from robustl1.solvers.gauges import Gauge
+from robustl1.systems.prediction import Channels
 from robustl1.systems.realization import Array
 
 # A verified design may exceed a limit by up to 1e-7 of it, and a bound must cover that design.
@@ -75,7 +76,7 @@ class BlockProgram:
     @cached_property
     def banded(self) -> bool:
         """Whether some block counts a band of frequencies only."""
-        return any(getattr(block.gauge, "band", None) for block in self.blocks)
+        return any(block.gauge.band for block in self.blocks)
 
     @cached_property
     def plain(self) -> bool:
@@ -152,6 +153,11 @@ class BlockProgram:
             offset += sum(s.offset for s in found) + (weight * (1 + _SLACK) if limited else 0.0)
             leak = math.hypot(leak, *(s.leak for s in found))
         return Allowance(Affine(slope, offset), leak)
+
+    def read_channels(self, *, banded: bool = True) -> list[Channels]:
+        """For each set of columns, the rows that a gain reads, at all or at every frequency."""
+        found = self._rectangles(lambda block: banded or not block.gauge.band)
+        return [(rows, cols) for rows, cols, _ in found]
 
     def bounded_rectangles(self) -> list[Rectangle]:
         """For each set of columns, the rows whose 2-norm the gains bound."""

@@ -97,7 +97,7 @@ class Splitting:
         self.iterations = max(30, self.iterations // 3)
         Q, G = window.resized(Q, window.taps), window.resized(G, self._counted)
         self.levels, self._hidden = Levels(self.program, G), [0.0] * len(self._hidden)
-        self._restart(Q, G, window.H + window.forward(Q), window.adjoint(self._tapered(G)))
+        self._restart(Q, G, window.H + window.forward(Q), window.fit(self._tapered(G)))
 
     def _restart(self, Q: Array, G: Array, T: Array, residual: Array) -> None:
         point = self.step * self._tapered(T[:, :, : self._counted])
@@ -113,7 +113,7 @@ class Splitting:
         limits = [1 - self.margin - hidden for hidden in self._hidden]
         for left in range(count, 0, -1):
             G = self.levels.project(point, step, limits, self._accuracy)
-            residual = window.adjoint(self._tapered(G))
+            residual = window.fit(self._tapered(G))
             state -= (2 / step) * residual
             T = window.forward(state)
             T += window.H

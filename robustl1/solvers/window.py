@@ -1,5 +1,6 @@
 """The loop ``H + U Q V`` on a periodic window, where a product with ``U`` or ``V`` is an FFT."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -7,8 +8,12 @@ import numpy as np
 from scipy import fft
 
 from robustl1.systems.convolution import multiply
+from robustl1.systems.prediction import Channels, normal_inverse
 from robustl1.systems.realization import Array, Realization, markov_parameters
 from robustl1.systems.youla import Youla
+
+# The square of the weakest gain from Q that a fit makes up for. Single precision allows no less.
+_RIDGE = 1e-5
 
 
 def periodic(system: Realization, length: int) -> Array:
@@ -26,20 +31,28 @@ class Window:
     """``length`` samples of the loop as a function of ``taps`` coefficients of ``Q``.
 
     Tails wrap around, so the map keeps the norm of at most 1 that the factors have. Nothing
-    computed here is trusted: designs and bounds are verified outside the window.
+    computed here is trusted: designs and bounds are verified outside the window. ``read`` gives the
+    channels that count, if not all do.
     """
 
-    def __init__(self, youla: Youla, length: int, taps: int, scale: float, dtype: Any) -> None:
+    def __init__(
+        self,
+        youla: Youla,
+        length: int,
+        taps: int,
+        scale: float,
+        dtype: Any,
+        read: Sequence[Channels] | None = None,
+    ) -> None:
         self.length, self.taps, self.dtype = length, taps, dtype
         self.shape = youla.shape
         (nz, nw), (nu, ny) = youla.H.shape, youla.shape
         # With many channels, BLAS is fastest, and it wants frequency as the slowest axis.
         self._matrices = nz * nw >= 48
         self.H = self.resized(periodic(youla.H.triangular, length) / scale, length)
-        U, V = (
-            self._spectrum(self.resized(periodic(s.triangular, length), length))
-            for s in (youla.U, youla.V)
-        )
+        U, V = (periodic(s.triangular, length) for s in (youla.U, youla.V))
+        self._inverse = None if read is None else normal_inverse(U, V, read, taps, _RIDGE, dtype)
+        U, V = (self._spectrum(self.resized(X, length)) for X in (U, V))
         self._forward = U, V
         self._adjoint = self._conjugate(U), self._conjugate(V)
         self._left_first = nz * ny * (nu + nw) <= nu * nw * (ny + nz)
@@ -61,6 +74,10 @@ class Window:
         """The first ``taps`` samples of ``U~ G V~``."""
         product = self._sandwich(*self._adjoint, self._spectrum(G), not self._left_first)
         return self._samples(product)[:, :, : self.taps]
+
+    def fit(self, G: Array) -> Array:
+        """The taps whose ``U Q V`` is nearest to ``G``, which is zero where it does not count."""
+        return self.adjoint(G) if self._inverse is None else self._inverse(self.adjoint(G))
 
     def _sandwich(self, left: Array, right: Array, middle: Array, left_first: bool) -> Array:
         times = np.matmul if self._matrices else multiply
@@ -92,7 +109,7 @@ class ModelWindow(Window):
 
     def __init__(self, window: Window, model: Realization) -> None:
         vars(self).update(vars(window))
-        self.taps = self.length
+        self.taps, self._inverse = self.length, None
         self._flipped = model.shape[0] < model.shape[1]
         self._model = model = model.T if self._flipped else model
         order, inputs = model.B.shape

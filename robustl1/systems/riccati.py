@@ -86,7 +86,8 @@ def _riccati_gain(system: Realization) -> Array:
     size = np.linalg.norm(C) or 1.0
     Q, S, R = C.T @ C / size**2, C.T @ D / size**2, D.T @ D / size**2
     try:
-        with warnings.catch_warnings():
+        # slycot divides by zero where the pencil has an infinite eigenvalue, as a delay gives it.
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
             X = slycot.sb02od(n, inputs, np.array(A), np.array(B), Q, R, "D", L=S)[0]
     except slycot.exceptions.SlycotError as error:

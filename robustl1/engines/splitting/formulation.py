@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from robustl1.certificates.correction import Correction
 from robustl1.certificates.duality import Factors
 from robustl1.certificates.prover import Prover
 from robustl1.engines.q_bound import QBall
@@ -111,6 +112,11 @@ class Formulation:
             if free is not self
             else Prover(self.factors, self.stacked.program(self.factors))
         )
+
+    @cached_property
+    def correction(self) -> Correction:
+        """The correction of a dual sequence, with any block of Q."""
+        return Correction(self.factors, self.program)
 
     @cached_property
     def ball_factors(self) -> Factors:

@@ -219,7 +219,7 @@ class GapSearch:
         formulation, accuracy = self.iteration.formulation, _RESIDUAL_SHARE * self._tol
         if self._ball:
             G = dual.causal
-            for causal in (G, formulation.factors.project(G, G.shape[2] + margin)):
+            for causal in (G, formulation.correction(G, G.shape[2] + margin)):
                 own = self._own(Dual(causal, dual.past))
                 bound = formulation.prover.for_ball(
                     own, formulation.ball_factors, self._ball.radius

@@ -81,10 +81,11 @@ class PrimalDualIteration:
         self.pace = 0.0
 
     def _window(self, length: int) -> Window:
-        youla = self.formulation.factors.youla
+        youla, program = self.formulation.factors.youla, self.formulation.program
         single = self.tol >= _SINGLE_GAP and youla.H.D.size * length > _SINGLE_SIZE
         dtype = np.float32 if single else np.float64
-        return Window(youla, length, length // 2, self.formulation.unit, dtype)
+        read = None if program.covered else program.read_channels()
+        return Window(youla, length, length // 2, self.formulation.unit, dtype, read)
 
     @property
     def length(self) -> int:

@@ -36,6 +36,8 @@ class Gauge(ABC):
     homogeneous = True
     #: Whether a window's `grid_gain` can differ from `gain`.
     gridded = False
+    #: The frequencies that count, in rad/sample, if not all do.
+    band: tuple[float, float] | None = None
     #: The share of the solver's accuracy to which Newton's method must settle the target.
     tolerance = 1.0
 
