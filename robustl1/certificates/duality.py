@@ -111,15 +111,19 @@ class Factors:
         projected[:, :, : G.shape[2]] += G[:, :, :length]
         return projected
 
-    def for_all(self, G: Array, least_gain: float | None = None) -> Inequality:
+    def for_all(
+        self, G: Array, least_gain: float | None = None, discount: float = 1.0
+    ) -> Inequality:
         """``<G, T> >= value - slack * |T|_2`` for every stabilizing controller.
 
         With inner factors, ``|Q|_2 <= (|T|_2 + |H|_2) / (1 - defect)``. If ``|T|_2`` stands for
-        some channels only, ``least_gain`` is the least gain from ``Q`` to those.
+        some channels only, ``least_gain`` is the least gain from ``Q`` to those, after
+        sample ``k`` of both has been multiplied by ``discount^k``.
         """
-        if not self.youla.is_inner:
+        if least_gain is None and not self.youla.is_inner:
             raise ValueError("A bound for all controllers needs inner factors.")
-        slack = float(np.linalg.norm(self.residual(G))) / (least_gain or 1 - self.youla.defect)
+        residual = self.residual(G) / discount ** np.arange(G.shape[2])
+        slack = float(np.linalg.norm(residual)) / (least_gain or 1 - self.youla.defect)
         return Inequality(self._inner(G) - slack * self.youla.h2_norm, slack)
 
     def for_all_by_samples(self, G: Array) -> Inequality:

@@ -9,19 +9,18 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from robustl1.analysis.l1 import peak_gain
 from robustl1.analysis.settling import decay_time
 from robustl1.certificates.correction import Correctable, Correction
 from robustl1.certificates.duality import Affine, Allowance, Factors, Inequality
+from robustl1.certificates.q_energy import Rectangle, Sight, largest_gain, sight
 from robustl1.runtime.budget import overdue
 from robustl1.systems.rank import NO_EFFECT
 from robustl1.systems.realization import Array, Realization
-from robustl1.systems.riccati import regular_feedback
 from robustl1.systems.youla import normalized_youla
 
 # The most samples, over all channels, of a corrected sequence. It keeps a proof within 1 GB.
@@ -30,7 +29,9 @@ _MOST_ENTRIES = 3 << 22
 # one for repeated zeros. The factors must then be this close to inner.
 _DISCOUNTS, _LARGEST_DEFECT = (1 - 3e-6, 1 - 1e-4), 1e-3
 # Gains that see Q this weakly in some direction leave it as good as free.
-_WEAKLY_SEEN = 1e-5
+_WEAKLY_SEEN = 1e-7
+# Q may be discounted over this share of the dual's length, and at least over so many samples.
+_DISCOUNTED_SHARE, _LEAST_DISCOUNTED = 0.25, 1000
 # Covers the rounding errors of the gains at 1 and -1.
 _STEADY_ROUNDING = 1e-9
 
@@ -42,17 +43,11 @@ class Dual(NamedTuple):
     past: Array | None = None
 
 
-class Rectangle(NamedTuple):
-    """Some rows and columns of the loop, and a bound on their 2-norm."""
-
-    rows: list[int]
-    cols: slice
-    energy: Affine
-
-
 class Gains(Correctable, Protocol):
     """What a proof needs to know of the objective and the limits. See `BlockProgram`."""
 
+    @property
+    def banded(self) -> bool: ...  # noqa: D102
     def allowance(self, G: Array, past: Array | None) -> Allowance: ...  # noqa: D102
     def largest_sample(self) -> Affine: ...  # noqa: D102
     def bounded_rectangles(self) -> Sequence[Rectangle]: ...  # noqa: D102
@@ -66,15 +61,6 @@ class Proof(NamedTuple):
     inequality: Inequality
     product: Affine
     size: Affine
-
-
-class _Charge(NamedTuple):
-    """How what is left of the residual is charged: for a Q of up to ``size / least_gain``."""
-
-    inequality: Callable[[Array], Inequality]
-    size: Affine
-    least_gain: float
-    by_samples: bool = False
 
 
 def ramp(length: int, start: int, stop: int) -> Array:
@@ -92,15 +78,16 @@ class Prover:
         self, factors: Factors, gains: Gains, witness: Callable[[Proof], None] | None = None
     ) -> None:
         self._factors, self._gains, self._witness = factors, gains, witness
+        self._sights: dict[float, Sight] = {}
 
     @cached_property
     def _inner(self) -> tuple[Factors, float] | None:
         """Inner factors of the loops ``rho^k T(k)``, and ``rho``, which is 1 if that will do.
 
         A ``rho`` just below 1 moves zeros off the unit circle. The product of ``G`` with such a
-        loop is that of ``rho^k G(k)`` with the real one.
+        loop is that of ``rho^k G(k)`` with the real one. Only plain gains need inner factors.
         """
-        if self._factors.youla.is_inner:
+        if self._factors.youla.is_inner or not self._gains.plain:
             return self._factors, 1.0
         plant = self._factors.youla.plant
         s = plant.system
@@ -116,83 +103,113 @@ class Prover:
         assert self._inner is not None
         return Correction(self._inner[0], self._gains)
 
-    @cached_property
-    def _charge(self) -> _Charge:
+    def _sight(self, length: int = 0) -> Sight:
+        """How well the gains see Q: as it is, or else discounted over a dual of some length."""
         assert self._inner is not None
-        factors, gains = self._inner[0], self._gains
-        youla, rectangles = factors.youla, gains.bounded_rectangles()
+        youla, rectangles = self._inner[0].youla, self._gains.bounded_rectangles()
         for rows, cols, energy in rectangles:
-            if (len(rows), cols.stop - cols.start) == youla.H.shape:
-                return _Charge(factors.for_all, energy, 1 - youla.defect)
-        if gains.plain:
-            return _Charge(factors.for_all_by_samples, gains.largest_sample(), 1.0, by_samples=True)
+            if youla.is_inner and (len(rows), cols.stop - cols.start) == youla.H.shape:
+                return Sight(1 - youla.defect, energy)
+        samples = max(_LEAST_DISCOUNTED, _DISCOUNTED_SHARE * length)
+        for discount in (1.0, 1 - 10.0 ** -math.ceil(math.log10(samples)))[: 1 + bool(length)]:
+            if discount not in self._sights:
+                self._sights[discount] = sight(youla.U, youla.V, rectangles, discount)
+            if (found := self._sights[discount]).gain > _WEAKLY_SEEN:
+                break
         # A Q that needs to be larger than this counts as having no effect, as in the factors.
-        size, least = Affine(), NO_EFFECT
-        for rows, cols, energy in rectangles:
-            gain = _least_gain(youla.U.select(rows)) * _least_gain(youla.V.select(cols=cols).T)
-            if gain > least:
-                size, least = energy, gain
-        return _Charge(partial(factors.for_all, least_gain=least), size, least)
+        return found if found.gain > NO_EFFECT else Sight(NO_EFFECT, Affine(), discount)
+
+    @cached_property
+    def _by_samples(self) -> bool:
+        """Whether the gains bound each sample of the loop, though not its energy."""
+        shapes = [(len(rows), c.stop - c.start) for rows, c, _ in self._gains.bounded_rectangles()]
+        return self._gains.plain and self._factors.youla.H.shape not in shapes
+
+    @property
+    def has_steady_zero(self) -> bool:
+        """Whether a zero at 1 or -1 may hide some of Q from the gains."""
+        return not self._factors.youla.is_inner or not (
+            self._by_samples or self._sight().gain > _WEAKLY_SEEN
+        )
 
     @property
     def bounds_q(self) -> bool:
         """Whether the gains bound Q, so that a bound for all controllers comes readily."""
-        return self._factors.youla.is_inner and self._charge.least_gain > _WEAKLY_SEEN
+        length = 0 if self._gains.banded else 1
+        return self._factors.youla.is_inner and (
+            self._by_samples or self._sight(length).gain > _WEAKLY_SEEN
+        )
 
     def for_all(
-        self, dual: Dual, margin: int, accuracy: float, endless: tuple[Array, float] | None = None
+        self,
+        dual: Dual,
+        margin: int,
+        accuracy: float,
+        endless: tuple[Array, float] | None = None,
+        known: float = 0.0,
     ) -> float:
         """A bound for all controllers.
 
-        The correction gets ``margin`` more samples, and more still while what it cuts off
-        costs ``accuracy`` of the bound. ``endless`` is two samples that repeat for ever on top
-        of the dual, and their product with every loop.
+        The correction gets ``margin`` more samples, and more still while what it cuts off costs
+        ``accuracy`` of the bound and a ``known`` bound may be beaten. ``endless`` is two samples
+        that repeat for ever on top of the dual, and their product with every loop.
         """
         if self._inner is None:
             return 0.0
-        (factors, rho), charge, G = self._inner, self._charge, dual.causal
-        youla, longest = factors.youla, max(G.shape[2], _MOST_ENTRIES // G[:, :, 0].size)
-        settled = max(decay_time(part, 1e-17) for part in (youla.U, youla.V))
-        best, margin = 0.0, margin * (4 if charge.by_samples else 1)
-        enough = (
-            0.0 if self._gains.plain else accuracy * self._dear_slack(dual) * charge.least_gain / 2
-        )
+        youla, G = self._inner[0].youla, dual.causal
+        longest = max(G.shape[2], _MOST_ENTRIES // G[:, :, 0].size)
+        widest = min(64 * G.shape[2], longest // 4)
+        if self._gains.plain:
+            widest = min(widest, max(decay_time(part, 1e-17) for part in (youla.U, youla.V)))
+        fades = not self._gains.plain and self.has_steady_zero
+        best, slack, margin = 0.0, math.inf, margin * (4 if self._by_samples or fades else 1)
         while True:
             length = min(G.shape[2] + margin, longest)
-            corrected = self._correct(G, length, enough)
-            real = corrected if rho == 1 else corrected * rho ** np.arange(length)
-            if not self._gains.plain:
-                real = self._gains.usable(real)
-                corrected = real * rho ** -np.arange(length, dtype=float)
-            value, slack = charge.inequality(corrected)
-            if endless is not None:
-                real = np.pad(real, ((0, 0), (0, 0), (0, 2 + length % 2)))
-                real += np.tile(endless[0], real.shape[2] // 2)
-                value += endless[1]
-            product, leak = self._gains.allowance(real, dual.past)
-            if leak and rho < 1:  # nothing bounds the energy of the loop that is not discounted
-                return 0.0
-            leak *= 2 / charge.least_gain  # |T|_2 <= |H|_2 + |Q|_2 (1 + defect)
-            inequality = Inequality(value - 2 * leak * youla.h2_norm, slack + leak)
-            best = max(best, inequality.bound(product, charge.size))
+            proof, hope = self._proof(Dual(G, dual.past), length, accuracy, endless)
             if self._witness is not None:
-                self._witness(Proof(real, inequality, product, charge.size))
-            cost = slack * (charge.size.slope * best + charge.size.offset + youla.h2_norm)
-            cheap = cost <= accuracy * product.slope * best
-            if cheap or overdue() or margin >= min(settled, 64 * G.shape[2], longest // 4):
+                self._witness(proof)
+            best = max(best, proof.inequality.bound(proof.product, proof.size))
+            slack, before = proof.inequality.slack, slack
+            idle = not self._gains.plain and slack > before / 2
+            if max(best, known) >= (1 - accuracy) * hope or idle or overdue() or margin >= widest:
                 return best
-            G, margin = (G if self._gains.plain else corrected), 4 * margin
+            margin *= 4
 
-    def _dear_slack(self, dual: Dual) -> float:
+    def _proof(
+        self, dual: Dual, length: int, accuracy: float, endless: tuple[Array, float] | None
+    ) -> tuple[Proof, float]:
+        """The proof from a correction of some length, and its bound if no residual were left."""
+        assert self._inner is not None
+        (factors, rho), gains = self._inner, self._gains
+        if self._by_samples:
+            G = self._correct(dual.causal, length)
+            seen, (value, slack) = Sight(1.0, gains.largest_sample()), factors.for_all_by_samples(G)
+        else:
+            seen = self._sight(0 if gains.banded else length)
+            enough = 0.0 if gains.plain else accuracy * self._dear_slack(dual, seen) * seen.gain / 2
+            G = self._correct(dual.causal, length, enough, fade=seen.discount < 1)
+            value, slack = factors.for_all(G, seen.gain, seen.discount)
+        G = G if rho == 1 else G * rho ** np.arange(length)
+        if endless is not None:
+            G = np.pad(G, ((0, 0), (0, 0), (0, 2 + length % 2)))
+            G += np.tile(endless[0], G.shape[2] // 2)
+            value += endless[1]
+        (product, leak), h2_norm = gains.allowance(G, dual.past), factors.youla.h2_norm
+        leak *= 2 / seen.gain  # |T|_2 <= |H|_2 + |Q|_2 (1 + defect)
+        value -= 2 * leak * h2_norm
+        hope = Inequality(value + slack * h2_norm, leak).bound(product, seen.energy)
+        return Proof(G, Inequality(value, slack + leak), product, seen.energy), hope
+
+    def _dear_slack(self, dual: Dual, seen: Sight) -> float:
         """The slack that would cost all of the bound that a dual suggests."""
-        H, size = self._factors.responses(dual.causal.shape[2])[0], self._charge.size
+        H, size = self._factors.responses(dual.causal.shape[2])[0], seen.energy
         product = self._gains.allowance(dual.causal, dual.past).product
         spare = abs(float(np.sum(dual.causal * H)) - product.offset)
         sizes = size.slope * spare / (product.slope or 1.0) + size.offset
         return spare / (sizes + self._factors.youla.h2_norm or 1.0)
 
     def for_all_with_steady_gains(
-        self, dual: Dual, start: int, stop: int, accuracy: float
+        self, dual: Dual, start: int, stop: int, accuracy: float, known: float
     ) -> float:
         """A bound for all controllers that uses the gains at ``z = 1`` and ``z = -1``.
 
@@ -212,7 +229,7 @@ class Prover:
         if not pair.any():
             return 0.0
         rest = (G - np.tile(pair, stop // 2)) * ramp(stop, start, stop)
-        return self.for_all(Dual(rest, dual.past), 2 * stop, accuracy, (pair, value))
+        return self.for_all(Dual(rest, dual.past), 2 * stop, accuracy, (pair, value), known)
 
     def for_ball(self, dual: Dual, factors: Factors, radius: float) -> float:
         """A bound for the Q of other ``factors`` with an l1 norm of at most ``radius``."""
@@ -224,22 +241,5 @@ class Prover:
         if leak:
             youla = factors.youla
             value -= leak * youla.h2_norm
-            slack += leak * _largest_gain(youla.U) * _largest_gain(youla.V) * youla.shape[0] ** 0.5
+            slack += leak * largest_gain(youla.U) * largest_gain(youla.V) * youla.shape[0] ** 0.5
         return Inequality(value, slack).bound(product, Affine(offset=radius))
-
-
-def _largest_gain(system: Realization) -> float:
-    """A bound on the H-infinity norm, from the largest row sum and column sum."""
-    return math.sqrt(peak_gain(system, tol=0.1) * peak_gain(system.T, tol=0.1))
-
-
-def _least_gain(system: Realization) -> float:
-    """A lower bound on the least singular value over frequency; 0 if there may be a zero."""
-    if system.shape[1] == 0:
-        return 1.0
-    feedback = regular_feedback(system)
-    if feedback is None:
-        return 0.0
-    inner = feedback.applied(system)
-    outer_inverse = Realization(inner.A, inner.B, feedback.F, feedback.R)
-    return (1 - feedback.defect) / _largest_gain(outer_inverse)

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from robustl1.certificates.duality import Affine, Allowance, Support
-from robustl1.certificates.prover import Rectangle
+from robustl1.certificates.q_energy import Rectangle
 from robustl1.solvers.gauges import Gauge
 from robustl1.systems.prediction import Channels
 from robustl1.systems.realization import Array
@@ -81,7 +81,12 @@ class BlockProgram:
     @cached_property
     def plain(self) -> bool:
         """Whether a dual may be corrected in every channel, and in any way."""
-        return self.covered and all(block.gauge.sample_ratio() < math.inf for block in self.blocks)
+        return self.covered and not self.constrained
+
+    @cached_property
+    def constrained(self) -> bool:
+        """Whether some block's dual may be corrected in some ways only."""
+        return any(block.gauge.sample_ratio() == math.inf for block in self.blocks)
 
     def relaxed(self) -> BlockProgram:
         """The program for the first samples of the loop, times `tapers`."""

@@ -141,10 +141,11 @@ class Splitting:
         """The bound that ``G`` suggests once it is corrected to be blind to Q."""
         program, window = self.program, self.window
         change = window.forward(-residual)
+        change = program.assembled(change, (block.of(change) for block in program.blocks))
         G = window.resized(G, window.length) if G.shape[2] < window.length else G
         corrected = G + change
         value = _inner(corrected if self._taper is None else self._tapered(G) + change, window.H)
-        if not program.plain:  # what falls where no correction may is charged at the current loop
+        if program.constrained:  # what falls where no correction may is charged at the current loop
             stray = change - program.corrector(G)(change)
             corrected -= stray
             sizes = np.abs(T * (stray != 0)).sum(axis=(1, 2))

@@ -8,12 +8,14 @@ import numpy as np
 from scipy import fft
 
 from robustl1.systems.convolution import multiply
-from robustl1.systems.prediction import Channels, normal_inverse
+from robustl1.systems.prediction import Channels, normal_inverse, normal_spectrum
 from robustl1.systems.realization import Array, Realization, markov_parameters
 from robustl1.systems.youla import Youla
 
 # The square of the weakest gain from Q that a fit makes up for. Single precision allows no less.
 _RIDGE = 1e-5
+# The most multiplications for the normal matrix of a model. Beyond that, the identity stands in.
+_MOST_WORK = 1 << 30
 
 
 def periodic(system: Realization, length: int) -> Array:
@@ -51,7 +53,8 @@ class Window:
         self._matrices = nz * nw >= 48
         self.H = self.resized(periodic(youla.H.triangular, length) / scale, length)
         U, V = (periodic(s.triangular, length) for s in (youla.U, youla.V))
-        self._inverse = None if read is None else normal_inverse(U, V, read, taps, _RIDGE, dtype)
+        self._normal = None if read is None else normal_spectrum(U, V, read, _RIDGE)
+        self._inverse = normal_inverse(self._normal, taps, dtype)
         U, V = (self._spectrum(self.resized(X, length)) for X in (U, V))
         self._forward = U, V
         self._adjoint = self._conjugate(U), self._conjugate(V)
@@ -77,7 +80,7 @@ class Window:
 
     def fit(self, G: Array) -> Array:
         """The taps whose ``U Q V`` is nearest to ``G``, which is zero where it does not count."""
-        return self.adjoint(G) if self._inverse is None else self._inverse(self.adjoint(G))
+        return self._inverse(self.adjoint(G))
 
     def _sandwich(self, left: Array, right: Array, middle: Array, left_first: bool) -> Array:
         times = np.matmul if self._matrices else multiply
@@ -103,13 +106,13 @@ class Window:
 class ModelWindow(Window):
     """The same loop, for a ``Q`` that keeps the ``A`` and ``B`` of a model, or its ``A`` and ``C``.
 
-    That is a subspace, so the adjoint only gains a projection. Splitting then finds the other
+    That is a subspace, so `fit` only gains a projection. Splitting then finds the other
     matrices, which mends most of what truncation did to the l1 norm.
     """
 
     def __init__(self, window: Window, model: Realization) -> None:
         vars(self).update(vars(window))
-        self.taps, self._inverse = self.length, None
+        self.taps = self.length
         self._flipped = model.shape[0] < model.shape[1]
         self._model = model = model.T if self._flipped else model
         order, inputs = model.B.shape
@@ -120,15 +123,35 @@ class ModelWindow(Window):
         kept = energies > 1e-8 * energies[-1]
         self._whitening = (directions[:, kept] / np.sqrt(energies[kept])).T
         self._basis = (self._whitening @ responses).astype(self.dtype)
+        self._metric = self._normal_inverse()
 
     def _coordinates(self, Q: Array) -> Array:
         Q = Q.transpose(1, 0, 2) if self._flipped else Q
         return Q.reshape(len(Q), -1) @ self._basis.T
 
-    def adjoint(self, G: Array) -> Array:
-        """``U~ G V~``, projected on the subspace."""
-        coordinates = self._coordinates(super().adjoint(G))
-        Q = (coordinates @ self._basis).reshape(len(coordinates), -1, self.length)
+    def _normal_inverse(self) -> Array | None:
+        """The inverse of the normal matrix of the coordinates, unless that is the identity."""
+        (rows, inputs), count = self._model.shape, len(self._basis)
+        if self._normal is None or (rows * count) ** 2 * inputs * self.length > _MOST_WORK:
+            return None
+        normal = self._normal.reshape(-1, *self.shape, *self.shape)
+        normal = normal.transpose(0, 2, 1, 4, 3) if self._flipped else normal
+        basis = fft.rfft(self._basis.reshape(count, inputs, -1).astype(float)).T
+        basis[1:-1] *= 2**0.5  # these frequencies stand for their mirror images too
+        adjoint = basis.reshape(-1, count).conj().T / self.length
+        blocks = [
+            [(adjoint @ (normal[:, i, :, j] @ basis).reshape(-1, count)).real for j in range(rows)]
+            for i in range(rows)
+        ]
+        return np.linalg.inv(np.block(blocks))
+
+    def fit(self, G: Array) -> Array:
+        """See `Window`."""
+        coordinates = self._coordinates(self.adjoint(G))
+        if self._metric is not None:
+            coordinates = (self._metric @ coordinates.ravel()).reshape(coordinates.shape)
+        Q = coordinates.astype(self.dtype) @ self._basis
+        Q = Q.reshape(len(coordinates), -1, self.length)
         return Q.transpose(1, 0, 2) if self._flipped else Q
 
     def realize(self, Q: Array) -> Realization:

@@ -26,24 +26,35 @@ _WHITE = 0.02
 _MOST_WORK, _MOST_ORDER, _MOST_ENTRIES = 1 << 30, 1024, 1 << 20
 
 
-def normal_inverse(
-    U: Array, V: Array, blocks: Iterable[Channels], taps: int, ridge: float, dtype: Any = float
-) -> Callable[[Array], Array]:
-    """A map on the taps of ``Q`` that is close to the inverse of the normal matrix, and not above.
+def normal_spectrum(U: Array, V: Array, blocks: Iterable[Channels], ridge: float) -> Array | None:
+    """At each frequency, the normal matrix for the entries of ``Q`` in reading order.
 
-    ``U`` and ``V`` are one period of contractive factors, at least twice as long as ``taps``. The
-    ``ridge`` is added to the matrix. For a very large ``Q``, the map is the identity.
+    ``U`` and ``V`` are one period of the factors, of even length. The ``ridge`` is added to the
+    matrix. For a very large ``Q``, there is none.
     """
-    shape, length = (U.shape[1], len(V)), U.shape[2]
-    size = shape[0] * shape[1]
-    if not 0 < size**2 * (length // 2) <= _MOST_ENTRIES:
-        return lambda residual: residual
+    size = U.shape[1] * len(V)
+    if not 0 < size**2 * (U.shape[2] // 2) <= _MOST_ENTRIES:
+        return None
     left, right = (fft.rfft(X.astype(float)).transpose(2, 0, 1) for X in (U, V))
     spectrum = np.tile(ridge * np.eye(size, dtype=complex), (len(left), 1, 1))
     for rows, cols in blocks:
         first, last = left[:, rows], right[:, :, cols]
         grams = first.conj().mT @ first, last.conj() @ last.mT
         spectrum += np.einsum("zik,zjl->zijkl", *grams).reshape(spectrum.shape)
+    return spectrum
+
+
+def normal_inverse(
+    spectrum: Array | None, taps: int, dtype: Any = float
+) -> Callable[[Array], Array]:
+    """A map on the taps of ``Q`` that is close to the inverse of the normal matrix, and not above.
+
+    The taps fill at most half a period. Without a ``spectrum`` the map is the identity, which is
+    not above that inverse either if the factors are contractive.
+    """
+    if spectrum is None:
+        return lambda residual: residual
+    length, size = 2 * (len(spectrum) - 1), spectrum.shape[1]
     forward, backward = _predictors(spectrum, length, taps)
     # The backward predictor stands at the end of the taps, moved on by one.
     both, order = np.zeros((length, size, 2 * size)), len(forward) - 1
@@ -57,7 +68,7 @@ def normal_inverse(
         X = fft.rfft(residual.reshape(size, -1).T, length, axis=0)[:, :, None]
         X = fft.irfft(times(adjoint, X), length, axis=0)[:taps]
         X = filters @ fft.rfft(X, length, axis=0)
-        return fft.irfft(X[:, :, 0], length, axis=0)[:taps].T.reshape(*shape, taps)
+        return fft.irfft(X[:, :, 0], length, axis=0)[:taps].T.reshape(residual.shape)
 
     return solve
 

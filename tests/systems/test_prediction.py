@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from robustl1.systems.prediction import normal_inverse
+from robustl1.systems.prediction import normal_inverse, normal_spectrum
 
 BLOCKS = [([0, 1], slice(0, 2)), ([2], slice(2, 3))]
 
@@ -21,7 +21,10 @@ def normal_matrix(U, V, taps, ridge):
 def test_inverse_is_close_to_the_dense_one_and_not_above(shape, taps, decay, within):
     rng, fading = np.random.default_rng(taps), decay ** np.arange(2 * taps)
     U, V = (rng.standard_normal((*s, 2 * taps)) * fading for s in ((3, shape[0]), (shape[1], 3)))
-    solve, dense = normal_inverse(U, V, BLOCKS, taps, 0.1), normal_matrix(U, V, taps, 0.1)
+    solve, dense = (
+        normal_inverse(normal_spectrum(U, V, BLOCKS, 0.1), taps),
+        normal_matrix(U, V, taps, 0.1),
+    )
     product = np.array([solve(column.reshape(*shape, taps)).ravel() for column in dense])
     ratios = np.linalg.eigvals(product).real
     assert 1 - within - 1e-9 <= ratios.min() <= ratios.max() <= 1 + 1e-9

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 from robustl1.engines.q_bound import QBall, verifier
+from robustl1.engines.riccati import RiccatiProblem, hinf_score, minimize_hinf
 from robustl1.engines.splitting.formulation import REGULARIZATION, Formulation
 from robustl1.engines.splitting.gap import GapSearch
 from robustl1.engines.splitting.iteration import PrimalDualIteration, WarmStart
@@ -12,7 +13,9 @@ from robustl1.engines.splitting.restriction import search_in_balls
 from robustl1.engines.splitting.stacking import StackedProblem
 from robustl1.errors import SolverError
 from robustl1.search import Candidate, Engine, Report, Score, Standing, Steps, subsearch
+from robustl1.specifications.algebra import Limit
 from robustl1.specifications.conflicts import describe_conflict
+from robustl1.specifications.hinf import HinfTerm
 from robustl1.specifications.problem import Problem
 from robustl1.systems.youla import normalized_youla, plain_youla
 
@@ -20,6 +23,8 @@ from robustl1.systems.youla import normalized_youla, plain_youla
 _STRESSES = 10.0, 100.0, 1e4
 # The accuracy to which a conflict says how far the limits must move
 _CONFLICT_TOL = 4e-4
+# The usage that a Riccati design aims for, and the share of the time that it may take
+_WITHIN, _RICCATI_TIME = 0.97, 0.25
 
 
 def formulate(problem: Problem) -> Formulation:
@@ -39,11 +44,17 @@ def splitting(
             "the rounding of its coefficients. Sample more slowly, or remove nearly hidden "
             "unstable modes with control.minreal."
         )
+    rescue = _within_limits(problem, formulation, standing)
     # For all controllers, the search for the optimum as a rule comes to keep the limits by itself.
-    if standing.best is not None or not _needs_ball(formulation, ill_conditioned, standing):
-        yield from _optimize(formulation, ill_conditioned, warm, standing)
-        if standing.best is not None:
+    if _needs_ball(formulation, ill_conditioned, standing):
+        yield from rescue
+        if standing.best is None:
             return
+    yield from _optimize(formulation, ill_conditioned, warm, standing, rescue)
+
+
+def _within_limits(problem: Problem, formulation: Formulation, standing: Standing) -> Engine[None]:
+    """Unless there is one, find a controller that keeps the limits, or refute them."""
     for stress in _STRESSES:
         if standing.best is None:
             yield Steps(0)
@@ -51,8 +62,6 @@ def splitting(
             yield Candidate(normalized_youla(stacked.plant, REGULARIZATION).controller())
     if standing.best is None:
         yield from _meet_limits(problem, standing)
-    if standing.best is not None:
-        yield from _optimize(formulation, ill_conditioned, warm, standing)
 
 
 def _needs_ball(formulation: Formulation, ill_conditioned: bool, standing: Standing) -> bool:
@@ -71,7 +80,11 @@ def _first_controller(formulation: Formulation, standing: Standing) -> Engine[bo
 
 
 def _optimize(
-    formulation: Formulation, ill_conditioned: bool, warm: WarmStart | None, standing: Standing
+    formulation: Formulation,
+    ill_conditioned: bool,
+    warm: WarmStart | None,
+    standing: Standing,
+    rescue: Engine[None] | None = None,
 ) -> Engine[None]:
     """Close the gap for all controllers if the factors allow that, and else for a bounded Q."""
     stacked, factors, q_bound = formulation.stacked, formulation.factors, standing.scope.q_bound
@@ -89,12 +102,15 @@ def _optimize(
         if warm is not None and not formulation.program.limits:
             iteration.start_from(*warm)
         search = GapSearch(iteration, standing)
-        yield from search.close()
+        yield from search.close(rescue)
         if iteration.primal:
             ending = iteration.primal.sequence, iteration.dual.sequence, iteration.solver.step
             yield Report(warm=WarmStart(*ending))
-        ill_conditioned = search.unverifiable
-        if not ill_conditioned or standing.best is None:
+        ill_conditioned = search.realizer.unverifiable
+        if not ill_conditioned:
+            return
+        yield from rescue or ()
+        if standing.best is None:
             return
     cause = "The gains leave part of Q unseen"
     if ill_conditioned:
@@ -114,6 +130,11 @@ def _meet_limits(problem: Problem, standing: Standing) -> Engine[None]:
         return score and Score(score.measurement.usage, score.measurement, score.value < math.inf)
 
     def minimize(formulation: Formulation, inner: Standing) -> Engine[None]:
+        for limit in filter(_is_hinf_norm, problem.limits):
+            if not inner.closed:
+                yield from _least_hinf_norm(replace(problem, limits=(limit,)), inner)
+        if inner.closed:
+            return
         ill_conditioned = yield from _first_controller(formulation, inner)
         if inner.best is not None and not inner.closed:
             yield from _optimize(formulation, ill_conditioned, None, inner)
@@ -138,3 +159,25 @@ def _meet_limits(problem: Problem, standing: Standing) -> Engine[None]:
         yield describe_conflict(closest.exceeded_values, closest.loop, found.whole_bound, what)
     if standing.best is None and not standing.infeasible:
         yield Steps(0)  # ends the search if its time is up
+
+
+def _is_hinf_norm(limit: Limit) -> bool:
+    term = limit.terms[0][1]
+    whole = isinstance(term, HinfTerm) and term.band is None and len(term.blocks) == 1
+    return whole and len(limit.terms) == 1
+
+
+def _least_hinf_norm(problem: Problem, standing: Standing) -> Engine[None]:
+    """What Riccati equations say of the usage of a problem's one limit."""
+    plant = StackedProblem.of_usage(problem).plant
+    found = yield from subsearch(
+        "the search for a controller within a limit",
+        partial(minimize_hinf, RiccatiProblem(plant), needed=_WITHIN),
+        partial(hinf_score, plant),
+        tol=_CONFLICT_TOL,
+        budget=standing.budget.share(_RICCATI_TIME),
+        threshold=_WITHIN,
+    )
+    yield found.whole_bound
+    if found.best is not None:
+        yield Candidate(found.best.controller)

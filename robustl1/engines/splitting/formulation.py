@@ -10,7 +10,7 @@ import numpy as np
 
 from robustl1.certificates.correction import Correction
 from robustl1.certificates.duality import Factors
-from robustl1.certificates.prover import Prover
+from robustl1.certificates.prover import Dual, Prover
 from robustl1.engines.q_bound import QBall
 from robustl1.engines.splitting.stacking import StackedProblem
 from robustl1.solvers.block_program import BlockProgram
@@ -44,6 +44,9 @@ class Formulation:
     ball: tuple[QBall, float, float] | None = None
     #: With a ball, the same problem without it.
     unbounded: Formulation | None = None
+    #: The formulation that this one was made from. Idle limits still have their full size there,
+    #: so that a proof can put weight on them.
+    first: Formulation | None = None
 
     @staticmethod
     def balanced(stacked: StackedProblem, scale: float) -> Formulation:
@@ -78,7 +81,9 @@ class Formulation:
         # The block is about as large as the objective when Q fills the ball.
         weight = max(_LEAST_WEIGHT, math.sqrt(self.unit / (left * right * ball.radius)))
         factors = Factors(normalized_youla(youla.observed(weight * left, weight * right)))
-        return Formulation(self.stacked, factors, (ball, weight * left, weight * right), self)
+        return Formulation(
+            self.stacked, factors, (ball, weight * left, weight * right), self, self.first or self
+        )
 
     def rebalanced(self, changes: Array) -> Formulation:
         """The same problem with each gain's block multiplied by its entry of ``changes``."""
@@ -87,7 +92,8 @@ class Formulation:
         _, U, V = free.factors.responses(free.first_length)
         U = U * (stacked.scales[0] / before.scales[0])[:, None, None]
         stacked = replace(stacked, splits=stacked.group_splits * _split_changes(stacked, U, V))
-        found = Formulation(stacked, Factors(normalized_youla(stacked.plant, REGULARIZATION)))
+        factors = Factors(normalized_youla(stacked.plant, REGULARIZATION))
+        found = Formulation(stacked, factors, first=self.first or self)
         if self.ball is None:
             return found
         ball, plain = self.ball[0], stacked.youla(plain_youla(stacked.source))
@@ -105,13 +111,18 @@ class Formulation:
 
     @cached_property
     def prover(self) -> Prover:
-        """The proofs for the gains of the problem, without any block of Q."""
-        free = self.unbounded or self
-        return (
-            free.prover
-            if free is not self
-            else Prover(self.factors, self.stacked.program(self.factors))
-        )
+        """The proofs for the gains of the problem, without any block of Q. See `for_prover`."""
+        if self.first is not None:
+            return self.first.prover
+        return Prover(self.factors, self.stacked.program(self.factors))
+
+    def for_prover(self, dual: Dual) -> Dual:
+        """A dual of this program as one for `prover`."""
+        now, first = self.stacked.scales, (self.first or self).stacked.scales
+        factors = np.outer(now[0] / first[0], now[1] / first[1])[:, :, None]
+        rows, cols = self.stacked.shape
+        past = None if dual.past is None else dual.past[:rows, :cols] * factors
+        return Dual(dual.causal[:rows, :cols] * factors, past)
 
     @cached_property
     def correction(self) -> Correction:
@@ -120,9 +131,11 @@ class Formulation:
 
     @cached_property
     def ball_factors(self) -> Factors:
-        """The factors of the Q that the ball bounds."""
+        """The factors of the Q that the ball bounds, for `prover`."""
         assert self.ball is not None
-        return Factors(self.ball[0].youla)
+        stacked = (self.first or self).stacked
+        plain, own = stacked.youla(plain_youla(stacked.source)), self.ball[0].youla
+        return Factors(replace(plain, Ru=own.Ru, Ry=own.Ry))
 
     @property
     def source_youla(self) -> Youla | None:

@@ -1,16 +1,16 @@
 """Closing the gap: iterate in a window, then prove a bound and verify a design outside it."""
 
-import numpy as np
+import math
 
 from robustl1.certificates.bound import ALL, Bound, Scope, relative_gap
 from robustl1.certificates.prover import Dual, ramp
 from robustl1.engines.splitting.endings import endings, of_relaxation, tapered
 from robustl1.engines.splitting.formulation import MAX_WINDOW
 from robustl1.engines.splitting.iteration import Iterate, PrimalDualIteration
+from robustl1.engines.splitting.realizing import Realizer
 from robustl1.runtime.budget import OutOfTime
-from robustl1.search import Candidate, Engine, Report, Standing, Steps
-from robustl1.systems.compression import MAX_ORDER, compress
-from robustl1.systems.realization import Array, Realization
+from robustl1.search import Engine, Report, Standing, Steps
+from robustl1.systems.realization import Array
 
 # A search has stalled once it has taken this many times the steps that last narrowed its gap,
 # counting from the second number.
@@ -35,10 +35,10 @@ _ROUGH_GAP = 0.3
 _DISTRUSTED = 3.0
 # The share of the gap that the residual of a certificate may cost
 _RESIDUAL_SHARE = 0.05
-# After this share of the time, a search without any design looks for one before all else.
-_FIRST_DESIGN = 0.15
-# The order at which compression starts
-_FIRST_ORDER = 32
+# A design that cannot close the gap may lose this share of it to compression.
+_FAIR_SHARE = 0.1
+# A slow window is reviewed after this share of the time, and then whenever the time has doubled.
+_FIRST_REVIEW = 0.2
 
 
 class GapSearch:
@@ -59,14 +59,13 @@ class GapSearch:
         self._ball = iteration.formulation.ball and iteration.formulation.ball[0]
         self._ball_bound = 0.0
         self._relaxation: PrimalDualIteration | None = None
-        self._order = _FIRST_ORDER
+        self.realizer = Realizer(iteration, standing)
+        self._review_due = math.inf
         self._hopeful = True
         self._next_try = 0
         self._reviewed: Iterate | None = None
         self._review_seconds = 0.0
         self._least_tol = 0.0 if standing.threshold is None else _UNDECIDABLE
-        #: Whether the last design was too sensitive to rounding to be verified.
-        self.unverifiable = False
         if standing.best is not None and iteration.solver.program.limits:
             iteration.know(standing.best.controller)
 
@@ -88,7 +87,7 @@ class GapSearch:
     def finished(self) -> bool:
         """Whether the gap is closed, at least among the controllers of this iteration."""
         standing = self._standing
-        refuted = standing.lower > (standing.threshold or np.inf) and standing.gap <= _FAIR_GAP
+        refuted = standing.lower > (standing.threshold or math.inf) and standing.gap <= _FAIR_GAP
         return (
             standing.closed or self.gap <= self._tol or (refuted and standing.steps > _FIRST_STEPS)
         )
@@ -112,14 +111,6 @@ class GapSearch:
     def _late(self) -> bool:
         return self._budget.remaining <= self._reserve
 
-    @property
-    def _impatient(self) -> bool:
-        """Whether it is time to secure a first design that keeps the limits."""
-        return (
-            self._standing.best is None
-            and self._budget.elapsed > _FIRST_DESIGN * self._budget.seconds
-        )
-
     def _may_grow(self, iteration: PrimalDualIteration) -> bool:
         spare = self._budget.remaining - self._reserve
         return 2 * iteration.size <= MAX_WINDOW and spare > _GROWTH_STEPS * iteration.pace
@@ -138,30 +129,40 @@ class GapSearch:
                 iteration.grow()
             elif (iteration.primal and iteration.gap <= gap) or self.below_threshold:
                 return True
-            elif iteration.iterations >= end or self._late or self._impatient:
+            elif (
+                iteration.iterations >= end or self._late or self._budget.elapsed > self._review_due
+            ):
                 return False
 
-    def close(self) -> Engine[None]:
+    def close(self, rescue: Engine[None] | None = None) -> Engine[None]:
         """Search until the gap is closed, the time is up, or progress stops.
 
-        It also ends if its first steps give no design that keeps the limits.
+        If its first steps give no design that keeps the limits, ``rescue`` looks for one.
         """
         standing, iteration, first = self._standing, self.iteration, self._standing.steps
         share, gap, narrowed = _WINDOW_SHARE, self.gap, 0
+        self._review_due = self._budget.elapsed + _FIRST_REVIEW * self._budget.remaining
         while not self.finished and standing.steps - first < _PATIENCE * (narrowed + _FIRST_STEPS):
             steps = max(200, iteration.iterations // 2)
             converged = yield from self.approach(share * self._tol, steps)
-            if standing.best is None and iteration.primal is None:
-                return
             yield Report(taps=iteration.solver.window.taps, horizon=iteration.length)
-            late = self._late
-            grow = yield from self._review()
-            if self.finished or (self.unverifiable and not self._ball):
+            late, grow, self._review_due = (
+                self._late,
+                False,
+                max(self._review_due, 2 * self._budget.elapsed),
+            )
+            if standing.best is not None or iteration.primal is not None:
+                grow = yield from self._review()
+            if self.finished or (self.realizer.unverifiable and not self._ball):
                 return
             if late:
                 raise OutOfTime
             if standing.best is None:
-                return
+                yield from rescue or ()
+                if standing.best is None:
+                    return
+                iteration.know(standing.best.controller)
+                first = standing.steps
             if grow and self._may_grow(iteration):
                 iteration.grow()
             elif converged:
@@ -174,44 +175,47 @@ class GapSearch:
         iteration, budget = self.iteration, self._budget
         if self.below_threshold:  # that needs no bound
             self._next_try = 2 * iteration.iterations
-            return (yield from self._compress_and_verify()) > _SHORT * iteration.gap
+            return (yield from self._realize()) > _SHORT * iteration.gap
         began, promised = budget.elapsed, iteration.dual.value
-        size = max(iteration.gap, self._tol) * iteration.upper
+        size, grow = max(iteration.gap, self._tol) * iteration.upper, False
+        # With little time left, a design is worth more than a bound.
+        if (
+            iteration.primal
+            and self._late
+            and iteration.upper < (1 - _ROUGH_GAP) * self._standing.upper
+        ):
+            yield from self._realize()
         G, fresh = iteration.dual.sequence, iteration.dual is not self._reviewed
         self._reviewed = iteration.dual
-        if self._ball and fresh:
+        if fresh and iteration.formulation.prover.has_steady_zero:
             yield from self._prove_steady(G)
         for dual in endings(G, iteration.solver.program) if fresh else ():
             if self.lower >= promised - _SHORT * size or self.finished or budget.remaining == 0:
                 break
             yield from self._prove(dual, iteration.length // 2)
         self._review_seconds = max(self._review_seconds, budget.elapsed - began)
-        grow = False
         if self.lower < promised - _FAR_SHORT * size and not self.finished and not self._late:
             grow = yield from self._relax(promised - _SHORT * size)
         began, needed = budget.elapsed, self._standing.verify_seconds
         affordable = budget.allows(needed + _DESIGN_STEPS * iteration.pace)
         if iteration.primal and not self.finished and affordable:
-            grow |= (yield from self._compress_and_verify()) > _SHORT * size
+            grow |= (yield from self._realize()) > _SHORT * size
         self._review_seconds = max(self._review_seconds, budget.elapsed - began)
         return grow
 
-    def _own(self, dual: Dual) -> Dual:
-        """A dual without the block of Q."""
-        rows, cols = self.iteration.formulation.stacked.shape
-        return Dual(
-            dual.causal[:rows, :cols], None if dual.past is None else dual.past[:rows, :cols]
-        )
-
     def _prove_steady(self, G: Array) -> Engine[None]:
         """Try for a bound for all controllers from the constant part of a dual iterate."""
-        N, program = G.shape[2], self.iteration.solver.program
+        N, program, formulation = (
+            G.shape[2],
+            self.iteration.solver.program,
+            self.iteration.formulation,
+        )
         for stop in (max(4, N // 8), max(4, N // 32), N // 2):
             if self._budget.remaining > 0 and not self._standing.closed:
                 past = tapered(G, program, ramp(stop + 1, stop // 2, stop)).past
-                dual = self._own(Dual(G[:, :, :stop].astype(float), past))
-                bound = self.iteration.formulation.prover.for_all_with_steady_gains(
-                    dual, stop // 2, stop, _RESIDUAL_SHARE * self._tol
+                dual = formulation.for_prover(Dual(G[:, :, :stop], past))
+                bound = formulation.prover.for_all_with_steady_gains(
+                    dual, stop // 2, stop, _RESIDUAL_SHARE * self._tol, self._standing.lower
                 )
                 yield Bound(bound, ALL, "dual sequence")
 
@@ -220,7 +224,7 @@ class GapSearch:
         if self._ball:
             G = dual.causal
             for causal in (G, formulation.correction(G, G.shape[2] + margin)):
-                own = self._own(Dual(causal, dual.past))
+                own = formulation.for_prover(Dual(causal, dual.past))
                 bound = formulation.prover.for_ball(
                     own, formulation.ball_factors, self._ball.radius
                 )
@@ -228,9 +232,9 @@ class GapSearch:
             yield Bound(self._ball_bound, self.scope, "dual sequence")
         # With zeros on the unit circle this seldom closes the gap, so it gets few chances.
         if not self._ball or self._hopeful:
-            yield Bound(
-                formulation.prover.for_all(self._own(dual), margin, accuracy), ALL, "dual sequence"
-            )
+            own, known = formulation.for_prover(dual), self._standing.lower
+            bound = formulation.prover.for_all(own, margin, accuracy, known=known)
+            yield Bound(bound, ALL, "dual sequence")
             self._hopeful = self._standing.lower >= 0.9 * self.lower
 
     def _relax(self, goal: float) -> Engine[bool]:
@@ -267,54 +271,18 @@ class GapSearch:
                     relaxation.grow()
         return relaxation.length >= _FAR_LONGER * iteration.length
 
-    def _refit(self, model: Realization, goal: float) -> tuple[Realization, int]:
-        """The best ``Q`` with the poles of a model, as far as that promises to reach ``goal``."""
-        refit, window = self.iteration.refitting(model)
-        steps = max(100, self.iteration.iterations // 3)
-        while refit.iterations < steps and self._budget.remaining > self._reserve / 2:
-            refit.advance(self._budget)
-            hopeless = refit.iterations >= 24 and refit.dual.value > goal
-            if refit.primal and (refit.primal.value <= goal * (1 - 1e-5) or hopeless):
-                break
-        return window.realize(refit.primal.sequence) if refit.primal else model, refit.iterations
-
-    def _compress_and_verify(self) -> Engine[float]:
-        """Compress ``Q`` and verify it; return by how much the loop is worse than it looked."""
-        iteration, standing = self.iteration, self._standing
+    def _realize(self) -> Engine[float]:
+        """Verify the best iterate; return by how much its loop is worse than it looked."""
+        iteration, standing, late = self.iteration, self._standing, self._late
         assert iteration.primal is not None
         reached, goal = iteration.primal.value, self.lower / (1 - 0.97 * self._tol)
         decisive = goal > reached
         if standing.threshold is not None and reached < standing.threshold:
             goal = reached + 0.3 * (standing.threshold - reached)
-        elif goal <= reached:  # the gap cannot close yet, so settle for a fair design
-            goal = reached + 0.1 * (reached - self.lower)
-            if standing.upper < goal + 0.2 * (reached - self.lower) * (not self._late):
+        elif not decisive:  # the gap cannot close yet, so settle for a fair design
+            gap = min(reached - self.lower, _ROUGH_GAP * reached)
+            goal = reached + _FAIR_SHARE * gap
+            if standing.upper < goal + 2 * _FAIR_SHARE * gap * (not late):
                 return 0.0
-        seen, steps = {}, []
-
-        def excess(Q: Realization) -> float:
-            seen[Q], usage = iteration.values(Q)
-            return max(seen[Q] / goal - 1, usage - 1 + 0.1 * iteration.solver.margin)
-
-        def refit(model: Realization) -> Realization:
-            fitted, taken = self._refit(model, goal)
-            steps.append(taken)
-            return fitted
-
-        Q = compress(
-            iteration.primal.sequence,
-            excess,
-            first=self._order,
-            most=min(MAX_ORDER, (4 if self._late else 2) * self._order),
-            keep_trying=lambda: self._budget.remaining > self._reserve / 2,
-            refit=refit if decisive or self._late else None,
-        )
-        self._order, formulation = max(_FIRST_ORDER, Q.order), iteration.formulation
-        passed = excess(Q) <= 0
-        verified = yield Candidate(formulation.factors.youla.controller(Q.scaled(formulation.unit)))
-        if not self.finished:
-            yield Steps(sum(steps))
-        self.unverifiable = verified is None
-        if verified is None:  # no window mends a loop that rounding spoils
-            return 0.0
-        return np.inf if passed and not verified.feasible else verified.value - seen[Q]
+        budget = self._budget.less(self._reserve / 2)
+        return (yield from self.realizer.offer(goal, budget, thorough=decisive or late))

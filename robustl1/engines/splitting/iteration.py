@@ -28,12 +28,12 @@ _LEAST_MULTIPLIER = 0.3
 _KEPT_MARGIN = 0.3
 # Blocks are first balanced after so many steps, and then whenever the steps have doubled.
 _FIRST_BALANCE = 24
-# Measured on 13 plants: the iteration is fastest if other blocks want this much of the main one's
+# Measured on 28 problems: the iteration is fastest if other blocks want this much of the main one's
 # step, and takes about twice as long if their scale is off by the second factor.
-_STEP_RATIO, _WORTH_CHANGING = 1.5, 2.0
+_STEP_RATIO, _WORTH_CHANGING = 0.6, 2.0
 # A block's scale changes by at most this at once, and stays within these, so that the factors
 # stay regular while a limit is idle.
-_LARGEST_CHANGE, _BALANCES = 6.0, (1 / 200, 30.0)
+_LARGEST_CHANGE, _BALANCES = 6.0, (0.01, 30.0)
 # A window is too short if what it misses of the loop is worth this share of the gap.
 _MISSED = 0.1
 
