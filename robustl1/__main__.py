@@ -85,7 +85,7 @@ def _find_plant(args: argparse.Namespace) -> Any:
     found = {
         name: value
         for name, value in _leaves(variables)
-        if isinstance(value, ct.LTI)
+        if isinstance(value, ct.LTI | rl.UncertainModel)
         # A model that was refused must not leave the field to its weights.
         or (isinstance(value, rl.UnsupportedObject) and value.classname in MODEL_CLASSES)
     }

@@ -1,7 +1,8 @@
 """python-control systems from MATLAB's description of a model.
 
 Whatever python-control lacks (delays, a descriptor matrix, zeros and poles) is converted exactly
-or refused. ``properties`` has MATLAB's names in lower case: ``inputname``, ``iodelay``, ...
+or refused. Continuous delays make an `UncertainModel`.
+``properties`` has MATLAB's names in lower case: ``inputname``, ``iodelay``, ...
 """
 
 from collections.abc import Mapping
@@ -12,8 +13,8 @@ import numpy as np
 import scipy.signal
 
 from robustl1.errors import PlantError
-from robustl1.systems.convert import TimeBase, real_array, realize, to_statespace
-from robustl1.systems.plant import MAX_STATES
+from robustl1.files import physical
+from robustl1.systems.convert import MAX_STATES, TimeBase, real_array, realize, to_statespace
 from robustl1.systems.realization import TINY, Array, Realization
 
 Properties = Mapping[str, Any]
@@ -101,9 +102,23 @@ def state_matrices(A: Any, B: Any, C: Any, D: Any, E: Any = ()) -> Realization:
     return Realization(AB[:, :n], AB[:, n:], system.C, system.D)
 
 
-def state_space(system: Realization, dt: TimeBase, properties: Properties) -> ct.StateSpace:
-    """A named system. The states of its delays come after its own."""
-    (outputs, inputs), n = system.shape, system.order
+def state_space(
+    system: Realization, dt: TimeBase, properties: Properties, internal: Any = ()
+) -> Any:
+    """A named system. The states of its delays come after its own, but continuous ones stay.
+
+    The last channels of ``system`` are closed through the delays ``internal``.
+    """
+    lengths, n = real_array(internal, "InternalDelay").ravel(), system.order
+    if lengths.size or _has_dead_time(properties, dt):
+        model = to_statespace(system, dt, states=_labels(properties, "StateName", "x", n))
+        model = physical.with_internal_delays(model, lengths) if lengths.size else model
+        if dt:
+            return state_space(
+                realize(model.nominal), dt, {**properties, "statename": model.nominal.state_labels}
+            )
+        return _delayed(model, properties)
+    outputs, inputs = system.shape
     before, after, between = _delays(properties, dt, system.shape)
     if between.any():
         if np.ptp(between - between[:1], axis=1).any():
@@ -131,6 +146,12 @@ def transfer_function(num: Any, den: Any, dt: TimeBase, properties: Properties) 
     shape = len(num), len(num[0])
     if {len(row) for row in (*num, *den)} != {shape[1]} or len(den) != shape[0]:
         raise PlantError("num and den must have the same numbers of rows and of columns.")
+    if _has_dead_time(properties, dt):
+        return _delayed(
+            transfer_function(num, den, dt, {}),
+            properties,
+            lambda i, j: transfer_function([[num[i][j]]], [[den[i][j]]], dt, {}),
+        )
     lags = sum(_delays(properties, dt, shape))
     nums = [[_polynomial(p, "num") for p in row] for row in num]
     dens = [[_polynomial(p, "den") for p in row] for row in den]
@@ -152,6 +173,12 @@ def zero_pole_gain(zeros: Any, poles: Any, gains: Any, dt: TimeBase, properties:
     k = matrix(gains, "k", len(zeros), len(zeros[0]))
     if {len(row) for row in (*zeros, *poles)} != {k.shape[1]} or len(poles) != len(k):
         raise PlantError("z and p must have the same numbers of rows and of columns.")
+    if _has_dead_time(properties, dt):
+        return _delayed(
+            zero_pole_gain(zeros, poles, k, dt, {}),
+            properties,
+            lambda i, j: zero_pole_gain([[zeros[i][j]]], [[poles[i][j]]], k[i, j], dt, {}),
+        )
     z = [[_roots(roots, "z") for roots in row] for row in zeros]
     p = [[_roots(roots, "p") for roots in row] for row in poles]
     entries = list(np.ndindex(k.shape))
@@ -212,23 +239,37 @@ def _expands_well(roots: Array, dt: TimeBase) -> bool:
         return bool(np.all(rounding < _MOST_CANCELLATION * np.abs(points - roots).prod(axis=1)))
 
 
+def _has_dead_time(properties: Properties, dt: TimeBase) -> bool:
+    """Whether a continuous model has delays."""
+    return not dt and any(real_array(properties.get(n.lower(), ()), n).any() for n in DELAYS)
+
+
+def _delayed(system: Any, properties: Properties, entries: Any = None) -> Any:
+    """A continuous system with its delays and its names."""
+    outputs, inputs = system.noutputs, system.ninputs
+    lengths: Any = sum(_delays(properties, 0, (outputs, inputs)))
+    return physical.finished(
+        physical.with_delays(system, lengths, entries),
+        _labels(properties, "InputName", "u", inputs),
+        _labels(properties, "OutputName", "y", outputs),
+    )
+
+
 def _delays(properties: Properties, dt: TimeBase, shape: tuple[int, int]) -> list[Array]:
-    """The delays in samples of the inputs (a row), the outputs (a column) and the channels."""
+    """The delays of the inputs (a row), the outputs (a column) and the channels, as in MATLAB."""
     found = []
     for name, size in zip(DELAYS, ((1, shape[1]), (shape[0], 1), shape, (1, 1)), strict=True):
         lags = real_array(properties.get(name.lower(), ()), name)
         if name == "InternalDelay" and lags.size:
             raise PlantError(
-                "InternalDelay is not supported. In MATLAB, replace the delays by states with "
-                "absorbDelay (discrete time) or approximate them with pade."
+                "InternalDelay is given, but plain matrices do not say where those delays act. "
+                "Save the ss object itself, or approximate them in MATLAB with pade."
             )
         if not lags.any():
-            lags = np.zeros(1)
+            lags = np.zeros(1, dtype=int)
         elif not dt:
-            raise PlantError(
-                f"{name} is {lags.max():g}, and a continuous-time delay has no finite order. "
-                "Sample the model in MATLAB with absorbDelay(c2d(sys, Ts)), or use pade."
-            )
+            if lags.size not in (1, np.prod(size)) or lags.min() < 0:
+                raise PlantError(f"{name} must hold {np.prod(size)} time(s) of at least 0.")
         elif lags.size not in (1, np.prod(size)) or np.any((lags < 0) | (lags % 1 != 0)):
             raise PlantError(f"{name} must hold {np.prod(size)} whole number(s) of samples.")
         elif lags.max() > MAX_STATES:
@@ -236,7 +277,7 @@ def _delays(properties: Properties, dt: TimeBase, shape: tuple[int, int]) -> lis
                 f"{name} is {lags.max():g} samples, beyond the size limit of {MAX_STATES} states. "
                 "Sample the model more slowly."
             )
-        found.append(np.resize(lags, size).astype(int))
+        found.append(np.resize(lags, size).astype(int if dt else lags.dtype))
     return found[:3]
 
 

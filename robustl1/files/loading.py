@@ -21,8 +21,9 @@ def loadmat(
 ) -> dict[str, Any]:
     """Load the variables of a MAT-file, with its models as python-control systems.
 
-    ``ss``, ``tf`` and ``zpk`` objects keep their sample times and signal names. MATLAB's own
-    objects and version 7.3 files need the package mat-io: ``pip install 'robustl1[mat]'``.
+    ``ss``, ``tf`` and ``zpk`` objects keep their sample times and signal names. With continuous
+    delays they give an `UncertainModel`. MATLAB's own objects and version 7.3 files need the
+    package mat-io: ``pip install 'robustl1[mat]'``.
     `system_from_matrices` makes a system of plain matrices.
 
     Parameters

@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-import control as ct
 import numpy as np
 
 from robustl1.errors import OptionError, PlantError, RobustL1Warning
@@ -25,7 +24,7 @@ def system_from_matrices(
     *,
     pattern: str = "*",
     Ts: float | None = None,
-) -> ct.StateSpace:
+) -> Any:
     """Make a system of plain ``A, B, C, D``, or of ``A, B1, B2, C1, C2, D11, ..., D22``.
 
     The names may have any letter case. A ``D`` that is missing, empty or 0 is zeros of the right
@@ -46,14 +45,15 @@ def system_from_matrices(
 
     Returns
     -------
-    StateSpace
-        A `GeneralizedPlant` if the matrices come in blocks, or with ``nmeas`` and ``ncon``.
+    StateSpace or UncertainModel
+        A `GeneralizedPlant` if the matrices come in blocks, or with ``nmeas`` and ``ncon``. An
+        `UncertainModel` if they have continuous delays.
 
     Raises
     ------
     PlantError
-        If a matrix is missing or has the wrong size, ``E`` is singular, or a delay is not a
-        whole number of samples.
+        If a matrix is missing or has the wrong size, ``E`` is singular, or a discrete delay is not
+        a whole number of samples.
 
     Examples
     --------

@@ -69,9 +69,8 @@ def _from_matlab(classname: str, fields: dict[str, Any], name: str) -> Any:
         return assembly.transfer_function(data["num"], data["den"], dt, properties)
     if classname == "zpk":
         return assembly.zero_pole_gain(data["z"], data["p"], data["k"], dt, properties)
-    return assembly.state_space(
-        assembly.state_matrices(*(data[m] for m in "abcde")), dt, properties
-    )
+    system = assembly.state_matrices(*(data[m] for m in "abcde"))
+    return assembly.state_space(system, dt, properties, properties.pop("internaldelay", ()))
 
 
 def _from_octave(classname: str, fields: dict[str, Any]) -> Any:

@@ -2,7 +2,7 @@
 
 docs/files.md specifies it. Every file ever written must stay readable, so the names below are
 spelled out and do not follow the classes. A new field needs a default for files that lack it. A
-new meaning needs a new `VERSION`, and the old reader stays.
+new meaning needs a new version, and the old reader stays.
 """
 
 import contextlib
@@ -16,16 +16,18 @@ import control as ct
 import numpy as np
 
 from robustl1.errors import RobustL1Error
-from robustl1.files import assembly, values
+from robustl1.files import assembly, physical, values
 from robustl1.files.errors import FileError
 from robustl1.files.saved import SavedInfo, SavedResult
+from robustl1.models.model import UncertainModel
 from robustl1.results import Result
 from robustl1.search import Progress
 from robustl1.systems.convert import realize
 from robustl1.systems.generalized import GeneralizedPlant
 from robustl1.verification import Statement, statement_of
 
-VERSION = 1
+#: The version in which each type is written. Releases that lack a type then ask for an upgrade.
+VERSIONS = {"ss": 1, "tf": 1, "result": 1, "uss": 2}
 
 Struct = dict[str, Any]
 
@@ -51,11 +53,13 @@ def to_record(value: Any, name: str) -> Struct | None:
         kind, fields = "ss", _state_space_fields(value, name)
     elif isinstance(value, ct.TransferFunction):
         kind, fields = "tf", _transfer_fields(value, name)
+    elif isinstance(value, UncertainModel):
+        kind, fields = "uss", _model_fields(value)
     elif isinstance(value, Result):
         kind, fields = "result", _result_fields(value, name)
     else:
         return None
-    return {"robustl1_type": kind, "format_version": float(VERSION), **fields}
+    return {"robustl1_type": kind, "format_version": float(VERSIONS[kind]), **fields}
 
 
 def is_record(value: Any) -> bool:
@@ -65,13 +69,19 @@ def is_record(value: Any) -> bool:
 
 def from_record(struct: Struct, where: str) -> Any:
     """The system or result that `to_record` described. ``where`` names it in messages."""
-    readers = {"ss": _read_state_space, "tf": _read_transfer, "result": _read_result}
+    readers = {
+        "ss": _read_state_space,
+        "tf": _read_transfer,
+        "uss": _read_model,
+        "result": _read_result,
+    }
     try:
         version = struct["format_version"].item()
-        if version > VERSION:
+        known = VERSIONS.get(struct["robustl1_type"], 1)
+        if version > known:
             raise FileError(
                 f"{where} has format version {version:g}, and this release of robustl1 reads up "
-                f"to version {VERSION}. Upgrade with pip install --upgrade robustl1."
+                f"to version {known}. Upgrade with pip install --upgrade robustl1."
             )
         return readers[struct["robustl1_type"]](struct, where)
     except FileError:
@@ -136,6 +146,18 @@ def _transfer_fields(system: ct.TransferFunction, name: str) -> Struct:
 
 def _read_transfer(struct: Struct, where: str) -> ct.TransferFunction:
     return assembly.transfer_function(struct["num"], struct["den"], *_read_signals(struct))
+
+
+def _model_fields(model: UncertainModel) -> Struct:
+    fields = physical.form_fields(model._expression.form) | _signal_fields(model)
+    fields["StateName"] = _texts(physical.state_names(model))
+    if model.nmeas and model.ncon:
+        fields.update(nmeas=float(model.nmeas), ncon=float(model.ncon))
+    return fields
+
+
+def _read_model(struct: Struct, where: str) -> UncertainModel:
+    return physical.read_model(struct, *_read_signals(struct))
 
 
 def _scalar_fields(owner: Any, kinds: dict[str, type]) -> Struct:

@@ -15,15 +15,19 @@ from robustl1.errors import OptionError
 from robustl1.files import records, values
 from robustl1.files.errors import FileError
 from robustl1.files.paths import with_suffix
+from robustl1.models.model import UncertainModel
 from robustl1.results import Result
 
 
-def savemat(path: str | os.PathLike[str], variables: Mapping[str, Any] | Result | ct.LTI) -> None:
+def savemat(
+    path: str | os.PathLike[str], variables: Mapping[str, Any] | Result | ct.LTI | UncertainModel
+) -> None:
     """Save systems, results and plain values in a file that MATLAB and Octave read.
 
     A system becomes a struct ``s`` for ``ss(s.A, s.B, s.C, s.D, s.Ts)``. A result becomes a
-    struct of its systems, its certificate and its other fields. `loadmat` gives both back, in
-    this release and in every later one. The file appears whole or not at all.
+    struct of its systems, its certificate and its other fields. An `UncertainModel` keeps its
+    parameters and its delays. `loadmat` gives them all back, in this release and in every later
+    one. The file appears whole or not at all.
 
     Parameters
     ----------
@@ -50,7 +54,7 @@ def savemat(path: str | os.PathLike[str], variables: Mapping[str, Any] | Result 
     ['e1', 'e2', 'y']
     """
     file = with_suffix(path)
-    if isinstance(variables, Result | ct.LTI):
+    if isinstance(variables, Result | ct.LTI | UncertainModel):
         variables = {"result" if isinstance(variables, Result) else "sys": variables}
     if not isinstance(variables, Mapping):
         raise OptionError(

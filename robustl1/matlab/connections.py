@@ -11,6 +11,9 @@ from robustl1.errors import OptionError, PlantError
 from robustl1.files import assembly
 from robustl1.matlab.models import tf
 from robustl1.matlab.precedence import yielding
+from robustl1.models import algebra
+from robustl1.models.elements import uss
+from robustl1.models.model import UncertainModel
 from robustl1.runtime import options
 from robustl1.systems.channels import channel_indices, signal_names
 from robustl1.systems.convert import common_time_base, realize, to_statespace
@@ -23,6 +26,10 @@ def _side_by_side(systems: Sequence[Any]) -> tuple[list[Realization], Any]:
         raise OptionError("There is nothing to connect. Pass at least one model.")
     named = {f"sys{i}": sys for i, sys in enumerate(systems, 1)}
     return [realize(sys, name) for name, sys in named.items()], common_time_base(named)
+
+
+def _has_model(*systems: Any) -> bool:
+    return any(isinstance(sys, UncertainModel) for sys in systems)
 
 
 def _wire(parts: Sequence[Realization], feed: Array, loop: Array, gather: Array) -> Realization:
@@ -45,7 +52,7 @@ def _links(targets: int, sources: int, pairs: Any) -> Array:
     return links
 
 
-def lft(sys1: Any, sys2: Any, nu: int | None = None, ny: int | None = None) -> ct.StateSpace:
+def lft(sys1: Any, sys2: Any, nu: int | None = None, ny: int | None = None) -> Any:
     """Form the star product: ``lft(P, K)`` closes the lower loop, and ``lft(Delta, P)`` the upper.
 
     Parameters
@@ -69,6 +76,8 @@ def lft(sys1: Any, sys2: Any, nu: int | None = None, ny: int | None = None) -> c
     >>> lft(ss(2, [1, 1], [1, 1], 0, -1), -1.5).A
     array([[0.5]])
     """
+    if _has_model(sys1, sys2):
+        return uss(sys1).lft(sys2, *(-1 if count is None else count for count in (nu, ny)))
     parts, dt = _side_by_side([sys1, sys2])
     (p1, m1), (p2, m2) = (part.shape for part in parts)
     nu = min(m1, p2) if nu is None else options.count("nu", nu, minimum=0)
@@ -116,6 +125,8 @@ def feedback(sys1: Any, sys2: Any = 1, *args: Any) -> Any:
     sign: Any = args[-1] if len(args) % 2 else -1
     if len(args) > 3 or np.ndim(sign) or sign not in (1, -1):
         raise OptionError("After the models, feedback takes feedin, feedout and a sign of 1 or -1.")
+    if _has_model(sys1, sys2):
+        return _model_feedback(sys1, sys2, sign, args[: len(args) // 2 * 2])
     pair = sys1, sys2
     fractions = [isinstance(sys, ct.TransferFunction) and sys.issiso() for sys in pair]
     numbers = [isinstance(sys, int | float) for sys in pair]
@@ -145,6 +156,17 @@ def feedback(sys1: Any, sys2: Any = 1, *args: Any) -> Any:
     system = _wire([forward, back], np.eye(len(links), m), links, np.eye(p, links.shape[1]))
     names = (getattr(sys1, side, None) for side in ("input_labels", "output_labels"))
     return to_statespace(system, dt, *names)
+
+
+def _model_feedback(sys1: Any, sys2: Any, sign: float, channels: Sequence[Any]) -> UncertainModel:
+    back = algebra.expression(sys2, "sys2")
+    forward = algebra.expression(
+        sys1 * np.eye(back.shape[0]) if isinstance(sys1, int | float) else sys1, "sys1"
+    )
+    p, m = forward.shape
+    feedin = _from_one(channels[0], "feedin", m) if channels else range(m)
+    feedout = _from_one(channels[1], "feedout", p) if channels else range(p)
+    return UncertainModel(algebra.feedback(forward, back, sign, feedin, feedout))
 
 
 def _from_one(indices: Any, name: str, count: int) -> list[int]:
@@ -246,6 +268,11 @@ def connect(*args: Any) -> ct.StateSpace:
 def _joined(systems: Sequence[Any], shared: int | None) -> Any:
     """Models that share their outputs (0), their inputs (1) or nothing. ``[]`` is left out."""
     systems = [sys for sys in systems if not is_empty(sys)]
+    if _has_model(*systems):
+        if shared is None:
+            values = [algebra.expression(sys, f"sys{i}") for i, sys in enumerate(systems, 1)]
+            return UncertainModel(algebra.block_diagonal(values, "systems"))
+        return uss([[sys] for sys in systems] if shared else [systems])
     parts, dt = _side_by_side(systems)
     whole = Realization.diagonal(*parts)
     if shared is not None:

@@ -9,6 +9,7 @@ from robustl1.errors import PlantError
 from robustl1.files import assembly
 from robustl1.matlab.models import named_like, ss, tf
 from robustl1.matlab.precedence import yielding
+from robustl1.models.model import UncertainModel
 from robustl1.runtime import options
 from robustl1.systems.convert import (
     is_discrete,
@@ -54,6 +55,10 @@ def c2d(sys: Any, Ts: float, method: str = "zoh", prewarp: float | None = None) 
     options.choice("method", method, ("zoh", "foh", "tustin", "prewarp", "impulse", "matched"))
     if is_discrete(sys):
         raise PlantError("sys is already discrete. Pass the continuous model.")
+    if isinstance(sys, UncertainModel):
+        if method != "zoh" or prewarp is not None:
+            raise PlantError("Delays are sampled by 'zoh' only. Use that, or pass sys.pade(order).")
+        return sys.sample(Ts)
     rule = "tustin" if method == "prewarp" else method
     if prewarp is not None:
         options.choice("With prewarp, method", rule, ["tustin"])
@@ -144,6 +149,8 @@ def inv(sys: Any) -> Any:
     >>> float(inv(1 + tf(3, [1, 1])).dcgain())
     0.25
     """
+    if isinstance(sys, UncertainModel):
+        return sys**-1
     if isinstance(sys, ct.TransferFunction) and sys.issiso():
         return yielding(assembly.transfer_function(sys.den_array, sys.num_array, sys.dt, {}))
     try:

@@ -9,6 +9,8 @@ import numpy as np
 from robustl1.errors import OptionError
 from robustl1.files import assembly
 from robustl1.matlab.precedence import yielding
+from robustl1.models.elements import uss
+from robustl1.models.model import UncertainModel
 from robustl1.runtime import options
 from robustl1.systems.convert import (
     TimeBase,
@@ -60,6 +62,15 @@ def _table(entries: Any) -> list[list[Any]]:
     return [list(entries)]
 
 
+def _renamed(model: UncertainModel, properties: Mapping[str, Any]) -> UncertainModel:
+    names = {"inputname": "inputs", "outputname": "outputs", "statename": "states", "ts": "dt"}
+    if others := [name for name in properties if name not in names]:
+        raise OptionError(f"sys takes no further {others[0]}. Multiply it by robustl1.delay.")
+    given = {names[key]: value for key, value in properties.items()}
+    given["dt"] = _time_base([], properties, None)
+    return uss(model, **given)
+
+
 def named_like(
     system: Realization, dt: TimeBase, sys: Any, *, states: bool = False
 ) -> ct.StateSpace:
@@ -75,7 +86,7 @@ def named_like(
 
 def ss(
     *args: Any, Ts: Any = None, InputName: Any = None, OutputName: Any = None, StateName: Any = None
-) -> ct.StateSpace:
+) -> Any:
     """Build a state-space model.
 
     Parameters
@@ -83,7 +94,7 @@ def ss(
     *args
         ``A, B, C, D``, with or without ``Ts``; a gain ``D``; or a system to convert. Pairs
         ``'Name', value`` may follow, for the keywords below and for ``InputDelay``,
-        ``OutputDelay`` and ``IODelay`` in samples.
+        ``OutputDelay`` and ``IODelay``: in samples, or for a continuous model in units of time.
     Ts : float, optional
         The sample time: 0 for continuous time, -1 or ``[]`` for an unspecified period.
     InputName, OutputName, StateName : str or list of str, optional
@@ -91,7 +102,8 @@ def ss(
 
     Returns
     -------
-    StateSpace
+    StateSpace or UncertainModel
+        The latter with continuous delays.
 
     Examples
     --------
@@ -109,6 +121,8 @@ def ss(
     if len(leading) != 1:
         raise _wrong_call("ss", "A, B, C, D and perhaps Ts, or one system or gain", len(leading))
     (sys,) = leading
+    if isinstance(sys, UncertainModel):
+        return _renamed(sys, properties)
     model = named_like(realize(sys), getattr(sys, "dt", None), sys, states=True)
     if not properties:
         return model
@@ -182,6 +196,8 @@ def tf(*args: Any, Ts: Any = None, InputName: Any = None, OutputName: Any = None
     if len(leading) != 1:
         raise _wrong_call("tf", "num, den and perhaps Ts, 's', 'z', or one system", len(leading))
     (sys,) = leading
+    if isinstance(sys, UncertainModel):
+        return _renamed(sys, properties)
     model = sys if isinstance(sys, ct.TransferFunction) else ct.tf(ss(sys))
     dt = _time_base([], properties, getattr(sys, "dt", None))
     names = _names(sys if isinstance(sys, ct.LTI) else model)

@@ -12,6 +12,7 @@ import numpy as np
 from robustl1.analysis.l1 import settled_response
 from robustl1.errors import OptionError, PlantError
 from robustl1.matlab.models import ss
+from robustl1.models.model import UncertainModel
 from robustl1.plots.canvas import axes_grid, finish, plain
 from robustl1.runtime import options
 from robustl1.systems.convert import is_discrete, real_array, realize
@@ -35,6 +36,11 @@ class _Curves(NamedTuple):
 
 def _parse(args: Sequence[Any], most: int) -> tuple[list[tuple[Any, str]], list[Any]]:
     """Split ``sys1, 'r--', sys2, ..., rest`` into styled systems and ``most`` further arguments."""
+    if any(isinstance(arg, UncertainModel) for arg in args):
+        raise PlantError(
+            "Responses are those of fixed systems. Of an uncertain or delayed model, pass nominal, "
+            "*draw(count), sample(dt) or pade(order)."
+        )
     styled: list[tuple[Any, str]] = []
     rest = list(args)
     while rest and isinstance(rest[0], ct.LTI):

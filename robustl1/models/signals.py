@@ -39,11 +39,14 @@ def check_names(given: Any, count: int, option: str) -> Names:
 
 def named(model: Expression, inputs: Any, outputs: Any) -> Expression:
     """The model with those of the names that are given."""
-    return replace(
-        model,
-        inputs=check_names(inputs, model.shape[1], "inputs") or model.inputs,
-        outputs=check_names(outputs, model.shape[0], "outputs") or model.outputs,
-    )
+    changes: dict[str, Any] = {}
+    for key, given, base, count in (
+        ("inputs", inputs, "u", model.shape[1]),
+        ("outputs", outputs, "y", model.shape[0]),
+    ):
+        if names := check_names(given, count, key):
+            changes[key] = None if list(names) == signal_names(base, count) else names
+    return replace(model, **changes)
 
 
 def selected(model: Expression, rows: Sequence[int], cols: Sequence[int]) -> Expression:

@@ -86,11 +86,18 @@ def test_errors_are_one_line(arguments, cause, capsys):
 
 
 def test_a_refused_model_is_not_passed_over(capsys):
-    delayed = mf.ss(-1, 1, 1, 0, delays={"Input": 0.2})
+    delayed = mf.ss(-1, 1, 1, 0, delays={"Input": -0.2})
     mf.save_objects("objects.mat", {"P": delayed, "W": mf.ss(-1, 1, 1, 0)})
     assert main(["objects.mat"]) == 1 and "several models: P, W" in capsys.readouterr().err
     assert main(["objects.mat", "--plant", "P"]) == 1
     assert "cannot be used. InputDelay" in capsys.readouterr().err
+
+
+def test_a_plant_with_a_continuous_delay(capsys):
+    P = mf.ss(-1, [1, 1], [[1], [1]], 0, delays={"Input": [[0], [0.25]]})
+    mf.save_objects("delayed.mat", {"P": P})
+    for design in "l1", "h2":
+        assert main(f"delayed.mat --nmeas 1 --ncon 1 --dt 0.1 --design {design}".split()) == 0
 
 
 @pytest.mark.parametrize("arguments", ["--design flexible", "--order 3", "--toll 1"])

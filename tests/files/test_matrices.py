@@ -92,7 +92,7 @@ def test_descriptor_delays_names_and_partition():
         (PLAIN | {"C": rl.UnsupportedObject("sym", "Why.")}, "C is a sym object"),
         (PLAIN | {"Ts": -0.5}, "Ts must be"),
         (PLAIN | {"E": np.zeros((3, 3))}, "E is singular"),
-        (PLAIN | {"InputDelay": 0.1}, "InputDelay is 0.1"),
+        (PLAIN | {"InternalDelay": 0.1}, "do not say where"),
         (PLAIN | {"InputDelay": 0.5, "Ts": 1}, "whole number"),
         (PLAIN | {"IODelay": np.eye(5, 4), "Ts": 1}, "does not split"),
         (PLAIN | {"InputName": ["a", "b"]}, "InputName has 2"),

@@ -65,6 +65,29 @@ def test_discrete_delays_and_descriptors_are_exact(load):
     assert_allclose(loaded["F"](Z), response(E))
 
 
+def test_continuous_and_internal_delays_are_kept(load):
+    lags = [[0.5, 0], [0, 1.5]]
+    loaded = load(
+        P=mf.ss(
+            A, B, C, D, inputs=["w", "u"], delays={"Input": [[0.2], [0]], "Output": [[0], [1], [3]]}
+        ),
+        G=mf.tf([[[1], [2]], [[3], [1, 0]]], [[[1, 3]] * 2] * 2, delays={"IO": lags, "Output": 1}),
+        K=mf.zpk([], [-0.5], 2, delays={"Input": 0.3}),
+        L=mf.ss(A, B, C, D, delays={"Internal": 0.7, "Input": 0.1}),
+        Ld=mf.ss(A, B, C, D, Ts=0.1, delays={"Internal": 2}),
+    )
+    H = response()
+    assert_allclose(loaded["P"](Z), H * np.exp(-Z * np.add.outer([0, 1, 3], [0.2, 0])))
+    assert loaded["P"].input_labels == ["w", "u"] and loaded["P"].nstates == 2
+    assert_allclose(
+        loaded["G"](Z), np.array([[1, 2], [3, Z]]) / (Z + 3) * np.exp(-Z * np.add(lags, 1))
+    )
+    assert_allclose(loaded["K"](Z), 2 / (Z + 0.5) * np.exp(-0.3 * Z))
+    for name, inner, outer in ("L", np.exp(0.7 * Z), np.exp(0.1 * Z)), ("Ld", Z**2, 1):
+        wanted = (H[:2, :1] + H[:2, 1:] * H[2, 0] / (inner - H[2, 1])) / outer
+        assert_allclose(loaded[name](Z), wanted)
+
+
 def test_clustered_roots_are_not_expanded(load):
     poles = 0.999 * np.exp(0.01j * np.arange(-6, 7))
     zeros = np.array([0.9, 0.5 + 0.5j, 0.5 - 0.5j])
@@ -77,10 +100,8 @@ def test_clustered_roots_are_not_expanded(load):
 @pytest.mark.parametrize(
     ("make", "cause"),
     [
-        (lambda: mf.ss(-1, 1, 1, 0, delays={"Input": 0.2}), "InputDelay is 0.2.*pade"),
-        (lambda: mf.tf([[[1]]], [[[1, 1]]], delays={"IO": 1}), "IODelay"),
-        (lambda: mf.zpk([], [-1], 1, delays={"Output": 1}), "OutputDelay"),
-        (lambda: mf.ss(A, B, C, D, Ts=1, delays={"Internal": 2}), "InternalDelay.*absorbDelay"),
+        (lambda: mf.ss(-1, 1, 1, 0, delays={"Input": -0.2}), "InputDelay must hold"),
+        (lambda: mf.ss(-1, 1, 1, 0, delays={"Internal": 2}), "InternalDelay has more"),
         (lambda: mf.ss(0, 1, 1, 0, Ts=1, delays={"Input": 1e9}), "size limit"),
         (lambda: mf.ss(A, B, C, D, [[1, 0], [0, 0]]), "descriptor matrix E is singular"),
         (lambda: mf.ss(1j, 1, 1, 0), "complex"),

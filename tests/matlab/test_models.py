@@ -147,7 +147,7 @@ def test_concatenation_keeps_a_shared_unstable_pole_single():
     [
         (lambda: m.ss(1, 2), "ss takes A, B, C, D"),
         (lambda: m.ss(1, 1, 1, 0, -2), "Ts must be"),
-        (lambda: m.ss(1, 1, 1, 0, "InputDelay", 0.1), "continuous-time delay"),
+        (lambda: m.ss(1, 1, 1, 0, "InputDelay", -0.1), "at least 0"),
         (lambda: m.tf(1, [1, 1], "Variable", "z^-1"), "'Variable' must be one of"),
         (lambda: m.tf("s", 0.1), "does not go with"),
         (lambda: m.tf("x"), "must be one of"),
