@@ -1,13 +1,15 @@
-"""Solve problems with a limit on the H-infinity norm or the disk margin, and count certificates.
+"""Solve problems with limits or with uncertainty on benchmark plants, and count certificates.
 
     python examples/benchmarks/problems.py plants.json problems.json --baseline ../release --jobs 2
 
-``problems.json`` lists objects with ``plant``, ``kind`` ("hinf" or "disk_margin"), ``limit`` and,
-where some controller is known to reach it, ``known_gain``. ``--baseline`` is a checkout of another
-version, which then solves every problem too.
+``problems.json`` lists objects with ``plant``, ``kind`` and, where some controller is known to
+reach it, ``known_gain``. The kinds "hinf" and "disk_margin" have a ``limit``. The kind "robust" has
+the ``size`` of one full block at ``u``, and the ``scale`` by which the errors are divided.
+``--baseline`` is a checkout of another version, which then solves every problem too.
 """
 
 import argparse
+import itertools
 import json
 import os
 import statistics
@@ -25,11 +27,25 @@ from collection import build, plain_check, read
 
 import robustl1 as rl
 
-KINDS = ("hinf", "disk_margin")
+KINDS = ("hinf", "disk_margin", "robust")
 Row = dict[str, Any]
 
 
-def design(P: rl.GeneralizedPlant, dt: float | None, problem: Row) -> rl.L1Design:
+def robust_design(P: rl.GeneralizedPlant, dt: float | None, problem: Row) -> rl.RobustL1BB:
+    """The plant with ``(I + size * Delta) u`` for ``u``. ``Delta`` acts on the sampled control."""
+    nz, nw, nu = P.noutputs - P.nmeas, P.ninputs - P.ncon, P.ncon
+    S = P if dt is None else ct.ss(P.A, P.B, P.C, P.D).sample(dt)
+    rows = np.append(np.full(nz, 1 / problem["scale"]), np.ones(P.nmeas))[:, None]
+    B, D = (np.hstack([M[:, nw:], M]) for M in (S.B, rows * S.D))
+    C = np.vstack([np.zeros((nu, P.nstates)), rows * S.C])
+    D = np.vstack([problem["size"] * np.eye(nu, 2 * nu + nw, nu + nw), D])
+    blocks = [rl.DynamicBlock(nu, nu), rl.PerformanceBlock(nw, nz)]
+    return rl.RobustL1BB(ct.ss(S.A, B, C, D, S.dt), P.nmeas, nu, blocks=blocks)
+
+
+def design(P: rl.GeneralizedPlant, dt: float | None, problem: Row) -> rl.L1Design | rl.RobustL1BB:
+    if problem["kind"] == "robust":
+        return robust_design(P, dt, problem)
     if problem["kind"] == "hinf":
         return rl.L1Design(P, subject_to=[rl.HinfGain() <= problem["limit"]], dt=dt)
     if hasattr(rl, "DiskMargin"):
@@ -46,8 +62,22 @@ def design(P: rl.GeneralizedPlant, dt: float | None, problem: Row) -> rl.L1Desig
     )
 
 
+def keeps_radius(result: rl.Result) -> bool:
+    """Whether plain sums leave no choice of one row from each block a radius above ``gamma``."""
+    loop, nu = result.closed_loop, result.controller.noutputs
+    norms, x = np.abs(loop.D), loop.B
+    for _ in range(20_000):
+        norms, x = norms + np.abs(loop.C @ x), loop.A @ x
+        x[np.abs(x) < 1e-100] = 0.0  # subnormal numbers are slow
+    R = np.add.reduceat(norms, [0, nu], axis=1)
+    squares = np.array(list(itertools.product(R[:nu], R[nu:])))
+    return bool(np.abs(np.linalg.eigvals(squares)).max() <= result.gamma * (1 + 1e-6))
+
+
 def keeps_limit(result: rl.Result, problem: Row) -> bool:
-    """A plain sweep over frequency."""
+    """A plain sweep over frequency, or for a robust design, `keeps_radius`."""
+    if problem["kind"] == "robust":
+        return keeps_radius(result)
     P, K, z = result.plant, result.controller, np.exp(1j * np.geomspace(1e-5, np.pi, 1500))
     if problem["kind"] == "hinf":
         values, bound = np.moveaxis(result.closed_loop(z, squeeze=False), 2, 0), problem["limit"]
@@ -75,7 +105,7 @@ def in_own_process(index: int, checkout: Path | None, arguments: argparse.Namesp
     command = [sys.executable, __file__, arguments.plants, arguments.problems, "--one", str(index)]
     paths = {} if checkout is None else {"PYTHONPATH": str(checkout)}
     run = subprocess.run(
-        [*command, "--seconds", str(arguments.seconds)],
+        [*command, "--seconds", str(arguments.seconds), "--kinds", *arguments.kinds],
         env=os.environ | paths | {"OPENBLAS_NUM_THREADS": "1"},
         stdout=subprocess.PIPE,
         check=True,
@@ -92,7 +122,7 @@ def report(label: str, pairs: list[tuple[Row, Row]]) -> None:
             print(
                 f"  {kind}: {len(certified)} of {len(some)} certified "
                 f"({sum(row['scope'] == 'all' for row in certified)} for all controllers), "
-                f"{sum(row.get('kept', False) for _, row in some)} keep the limit, median "
+                f"{sum(row.get('kept', False) for _, row in some)} pass a plain check, median "
                 f"{statistics.median(row['seconds'] for _, row in some):.2f} s"
             )
             still_open = [(p, row) for p, row in some if row["status"] != "optimal"]
@@ -110,11 +140,14 @@ def main() -> None:
     parser.add_argument("plants", type=Path, help="the collection, as JSON")
     parser.add_argument("problems", type=Path, help="the problems, as JSON")
     parser.add_argument("--baseline", type=Path, help="a checkout of another version")
+    parser.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS, help="default: all")
     parser.add_argument("--seconds", type=float, default=10)
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--one", type=int, help="solve this problem, and print its row")
     arguments = parser.parse_args()
-    problems = [p for p in json.loads(arguments.problems.read_text()) if p["kind"] in KINDS]
+    problems = [
+        p for p in json.loads(arguments.problems.read_text()) if p["kind"] in arguments.kinds
+    ]
     if arguments.one is not None:
         problem = problems[arguments.one]
         print(

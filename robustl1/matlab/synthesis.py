@@ -157,6 +157,7 @@ def robustl1syn(
     blocks: Any,
     opts: Options = None,
     *,
+    subject_to: Any = None,
     dt: float | None = None,
     tol: float | None = None,
     time_limit: float | None = None,
@@ -167,7 +168,7 @@ def robustl1syn(
     ----------
     P, nmeas, ncon, opts, dt, tol, time_limit
         As for `l1syn`.
-    blocks
+    blocks, subject_to
         As for `robustl1.RobustL1BB`. ``[1, 1]`` stands for two scalar blocks.
 
     Returns
@@ -182,7 +183,7 @@ def robustl1syn(
     >>> isstable(CL)
     True
     """
-    problem = {"blocks": blocks, **given({"dt": dt})}
+    problem = {"blocks": blocks, **given({"subject_to": subject_to, "dt": dt})}
     keywords = {"tol": tol, "time_limit": time_limit}
     return _design(RobustL1BB, (P, nmeas, ncon), problem, opts, keywords)
 

@@ -225,6 +225,8 @@ def _robust(result: Any) -> Statement:
     else:
         performance = layout.performance if worst_case else None
         found.append(_whole("gamma", "robust", result, **blocks, performance=performance))
+    if hasattr(result, "_problem"):
+        found += _inequalities(result._problem, result.specifications)[1:]
     below_one = math.nextafter(1.0, 0.0)
     if result.robust_performance == "met":
         terms = _whole("gamma", "robust", result, **blocks, performance=None).terms

@@ -1,7 +1,7 @@
 """`RobustL1BB`: the controller that is globally best against structured uncertainty."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any, cast, get_args
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from robustl1.analysis.perron import BlockLayout
 from robustl1.certificates.bound import Scope
+from robustl1.designs.robust.limits import check_limits
 from robustl1.designs.robust.result import RobustResult, robust_result
 from robustl1.engines.finite import check_program_options
 from robustl1.engines.scalings import (
@@ -20,8 +21,11 @@ from robustl1.engines.scalings import (
 )
 from robustl1.errors import OptionError
 from robustl1.models.channels import check_uncertain_plant
+from robustl1.models.model import UncertainModel
 from robustl1.runtime import options
+from robustl1.runtime.parallel import one_blas_thread
 from robustl1.search import Driver
+from robustl1.specifications.algebra import Constraint
 from robustl1.systems.blocks import Block
 from robustl1.systems.generalized import Partition
 from robustl1.systems.youla import plain_youla
@@ -45,6 +49,8 @@ class RobustL1BB:
         They cover all of ``w`` and ``z``, in order. `uncertain_plant` returns them with ``P``.
         An `UncertainModel` brings its own, and its ``w`` and ``z`` are by default the performance
         block.
+    subject_to : limit or list of limits, optional
+        Limits on the nominal loop, as for `L1Design`: gains, envelopes and margins.
     dt : float, optional
         Sample a continuous plant by zero-order hold.
 
@@ -61,6 +67,9 @@ class RobustL1BB:
     >>> result = rl.RobustL1BB(P, blocks=blocks).solve()
     >>> result.status, result.robust_performance
     ('optimal', 'met')
+    >>> gentle = rl.RobustL1BB(P, blocks=blocks, subject_to=[rl.DiskMargin() >= 0.9]).solve()
+    >>> gentle.status, gentle.margins.disk >= 0.9
+    ('optimal', True)
     """
 
     def __init__(
@@ -70,11 +79,18 @@ class RobustL1BB:
         ncon: Partition = None,
         *,
         blocks: Sequence[Block | int] | None = None,
+        subject_to: Iterable[Constraint] | Constraint = (),
         dt: float | None = None,
     ) -> None:
-        self._plant, self._structure = check_uncertain_plant(
-            P, nmeas, ncon, blocks, cover=True, dt=dt
+        plant, self._structure = check_uncertain_plant(
+            P, nmeas, ncon, blocks, cover=True, dt=dt, check_modes=False
         )
+        opened = 0, 0
+        if isinstance(P, UncertainModel):
+            opened = len(plant.outputs) - P.noutputs, len(plant.inputs) - P.ninputs
+        self._nominal = check_limits(plant, subject_to, opened)
+        # The channels of the blocks, behind any integrators that the limits ask for
+        self._plant = self._nominal.plant.restricted([*range(plant.nz)], [*range(plant.nw)])
         self._layout = BlockLayout.of(self._structure)
 
     def solve(
@@ -110,7 +126,9 @@ class RobustL1BB:
         q_bound : float, optional
             A bound on the l1 norm of Q, which is ``K (I - P22 K)^-1`` for a stable plant.
         solver : {"highs", "clarabel", "mosek"}, optional
-            For the linear programs. Only HiGHS, the default, restarts from its last answer.
+            Use linear programs only, on this solver. By default HiGHS solves them while they are
+            small, and splitting takes over from there. ``subject_to`` needs splitting, so it goes
+            with none of ``solver``, ``taps``, ``horizon`` and ``method="mccormick"``.
         progress : bool, optional
             Show both bounds in a progress bar. By default it appears after 2 s, on a terminal
             or in a notebook.
@@ -122,9 +140,10 @@ class RobustL1BB:
         Raises
         ------
         InfeasibleError
-            If ``method="worst_case"`` and robust stability is proved to be impossible.
+            If the limits are proved to conflict, or if ``method="worst_case"`` and robust
+            stability is proved to be impossible.
         SolverError
-            If that method finds no robustly stable design, and has no such proof.
+            If no such design was found, and there is no such proof.
 
         Examples
         --------
@@ -136,14 +155,16 @@ class RobustL1BB:
         driver = Driver("RobustL1BB", tol=tol, time_limit=time_limit, progress=progress)
         chosen = self._options(method, solver, driver.tol, taps, horizon, q_bound)
         objective = RobustObjective(self._layout, chosen.method == "worst_case")
-        exact = self._structure.exact
-        problem = RobustProblem(self._plant, plain_youla(self._plant), objective, exact)
+        exact, nominal = self._structure.exact, self._nominal if self._nominal.limits else None
+        problem = RobustProblem(self._plant, plain_youla(self._plant), objective, exact, nominal)
+        if nominal is not None and chosen.q_bound is not None:
+            problem = problem.within(chosen.q_bound)
         engine = partial(robust_synthesis, problem, chosen)
-        with np.errstate(over="ignore", under="ignore"):
+        with np.errstate(over="ignore", under="ignore"), one_blas_thread():
             outcome = driver.run(engine, problem.verify, Scope(chosen.q_bound))
         if math.isinf(outcome.design().value) and outcome.status in ("stalled", "feasible"):
             raise outcome.failure
-        return robust_result(problem, self._structure, outcome, chosen.q_bound)
+        return robust_result(self._nominal, objective, self._structure, outcome, chosen.q_bound)
 
     def _options(
         self,
@@ -169,5 +190,15 @@ class RobustL1BB:
                 f"horizon={horizon} is shorter than taps={taps}, so the last taps would not "
                 "count. Raise horizon, or leave it out."
             )
-        solver = sizes.solver or "highs"
-        return RobustOptions(cast(Method, chosen), solver, tol, taps, horizon, sizes.q_bound)
+        programs = {
+            "taps": taps,
+            "horizon": horizon,
+            "solver": sizes.solver,
+            'method="mccormick"': chosen == "mccormick",
+        }
+        if self._nominal.limits and (given := [name for name, on in programs.items() if on]):
+            raise OptionError(
+                f"{' and '.join(given)} cannot be used with subject_to: the linear programs of the "
+                "paper hold no limits. Leave out one or the other."
+            )
+        return RobustOptions(cast(Method, chosen), sizes.solver, tol, taps, horizon, sizes.q_bound)

@@ -1,7 +1,7 @@
 """The result of a robust design, and its verdict in words."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -14,19 +14,28 @@ from robustl1.analysis.robustness import (
     loop_norms,
 )
 from robustl1.designs.reduction import ReducibleResult
-from robustl1.engines.scalings import BoxRelaxation, RobustObjective, RobustProblem
+from robustl1.engines.scalings import BoxRelaxation, RobustObjective, measure_limits
 from robustl1.errors import OptionError
 from robustl1.models.channels import scaling_names
 from robustl1.plots.regions import Region, regions_plot
 from robustl1.results import Info, Plotter, loop_fields
 from robustl1.runtime import options
 from robustl1.search import Outcome
-from robustl1.specifications.table import aligned
+from robustl1.specifications.pictures import specification_plots
+from robustl1.specifications.problem import Problem
+from robustl1.specifications.table import (
+    Specification,
+    SpecificationTable,
+    SpecifiedResult,
+    aligned,
+)
+from robustl1.specifications.terms import Loop
 from robustl1.systems.blocks import Structure
+from robustl1.systems.convert import realize
 from robustl1.systems.generalized import PackedSystem
 from robustl1.systems.plant import Plant
 from robustl1.systems.realization import Array, Realization
-from robustl1.tuning import PeakCost, SmoothedObjective
+from robustl1.tuning import PeakCost, SmoothedObjective, smoothed_problem
 
 Verdict = Literal["met", "impossible", "undecided"]
 
@@ -88,12 +97,13 @@ class RobustInfo(Info):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class RobustResult(ReducibleResult):
+class RobustResult(SpecifiedResult, ReducibleResult):
     """The `Result` of `RobustL1BB`.
 
     ``gamma`` is the spectral radius of the loop's channel norms or, for ``method="worst_case"``,
     the worst-case gain. ``lower_bound`` holds for all positive scalings. ``plot`` draws
-    ``"convergence"`` by default, and ``"regions"`` for two or three blocks.
+    ``"convergence"`` by default, ``"regions"`` for two or three blocks, and with limits,
+    ``"specifications"``.
 
     Attributes
     ----------
@@ -101,6 +111,9 @@ class RobustResult(ReducibleResult):
         The analysis of ``closed_loop``, with its stability margin and worst perturbation.
     scalings : ndarray
         The scalings at which ``closed_loop`` has its spectral radius. The last is 1.
+    specifications : tuple of Specification
+        The objective, and then each limit with what the nominal loop achieves. It prints as a
+        table.
     info : RobustInfo
         The details of the search.
 
@@ -117,6 +130,8 @@ class RobustResult(ReducibleResult):
     info: RobustInfo
     robustness: Robustness
     scalings: Array
+    #: The limits, without an objective.
+    _problem: Problem
     _structure: Structure
     _gain: bool
     #: The user's bound on Q. Within it, no controller has a smaller objective than ``_proved``, or
@@ -131,7 +146,7 @@ class RobustResult(ReducibleResult):
     def robust_stability(self) -> Verdict:
         """``"met"`` by this controller, ``"impossible"`` for any, or ``"undecided"``.
 
-        Only a ``q_bound`` that you gave narrows "any".
+        Only your ``subject_to`` and ``q_bound`` narrow "any".
         """
         return self._verdict(self.robustness.robustly_stable, self._stability_bound)
 
@@ -146,15 +161,23 @@ class RobustResult(ReducibleResult):
     def _verdict(self, met: bool, bound: float) -> Verdict:
         if met:
             return "met"
-        return "impossible" if bound >= 1 and self.robustness.exact else "undecided"
+        # A problem with notes has narrowed the controllers further than the user did.
+        exact = self.robustness.exact and not self._problem.notes
+        return "impossible" if bound >= 1 and exact else "undecided"
+
+    def _words(self, verdict: Verdict) -> str:
+        if verdict != "impossible":
+            return verdict
+        scope = f"with |Q|_1 <= {self._q_bound:.4g}" if self._q_bound else "for any controller"
+        return f"impossible {scope}" + " within subject_to" * bool(self._problem.limits)
 
     @property
     def _objective(self) -> str:  # type: ignore[override]
-        return "worst-case gain" if self._gain else "spectral radius"
+        return _objective_name(self._gain)
 
     def _details(self) -> list[tuple[str, str]]:
         report = self.robustness
-        stability = _words(self.robust_stability, self._q_bound)
+        stability = self._words(self.robust_stability)
         if self._stabilizable and not report.robustly_stable:
             other = "the unreduced one" if report.worst_case_gain is None else 'method="worst_case"'
             stability = f"not met by this controller, but by {other}"
@@ -163,7 +186,7 @@ class RobustResult(ReducibleResult):
             ("scalings", describe_scalings(self.scalings)),
         ]
         if self.robust_performance is not None:
-            words = _words(self.robust_performance, self._q_bound)
+            words = self._words(self.robust_performance)
             rows.insert(
                 1, ("robust performance", f"{words} (worst-case gain {report.worst_case_gain:.4g})")
             )
@@ -171,6 +194,9 @@ class RobustResult(ReducibleResult):
 
     def _plots(self) -> dict[str, Plotter]:
         plots = super()._plots()
+        if self._problem.limits:
+            loop = self._plant.loop(self._plant.own_controller(realize(self.controller)))
+            plots |= specification_plots(self._problem, Loop(loop))
         return {"convergence": plots.pop("convergence"), "regions": self._plot_regions, **plots}
 
     def _plot_regions(self, ax: Any) -> Any:
@@ -193,35 +219,55 @@ class RobustResult(ReducibleResult):
         R = objective.layout.row_norms(self.robustness.channel_norms)
         return objective.scalings(R, self._level, slack)
 
+    @property
+    def _plant(self) -> Plant:
+        return self._problem.plant
+
     def _measure(self, plant: Plant, K: Realization, loop: Realization) -> float:
+        if not measure_limits(self._problem, loop).feasible:
+            return math.inf
         objective = RobustObjective(BlockLayout.of(self._structure), self._gain)
-        return objective.of_channels(loop_norms(loop))
+        return objective.of_channels(loop_norms(plant.user_channels(loop)))
 
     def _rebuilt(self, plant: Plant, K: Realization, loop: Realization) -> dict[str, Any]:
-        return {**_analysis_fields(plant, loop, self._structure, loop_norms(loop)), "_regions": ()}
+        objective = RobustObjective(BlockLayout.of(self._structure), self._gain)
+        norms = loop_norms(plant.user_channels(loop))
+        fields = _analysis_fields(self._problem, objective, self._structure, loop, norms)
+        return {**fields, "_regions": ()}
 
     def _smoothed_objective(self) -> SmoothedObjective:
         objective = RobustObjective(BlockLayout.of(self._structure), self._gain)
         layout, d = objective.layout, self._weights(objective, _TUNED_SLACK)
-        gamma = self._level
+        gamma, plant = self._level, self._plant
+        smoothed = smoothed_problem(self._problem) if self._problem.limits else SmoothedObjective()
+        weights = np.zeros((plant.nz, plant.nw + smoothed.initial_states * plant.system.order))
         rows = gamma / (objective.levels(gamma) * d[layout.z])
-        return SmoothedObjective(objective=(PeakCost(np.outer(rows, d[layout.w])),))
+        weights[: len(layout.z), : len(layout.w)] = np.outer(rows, d[layout.w])
+        return replace(smoothed, objective=(PeakCost(weights),))
 
 
 def robust_result(
-    problem: RobustProblem, structure: Structure, outcome: Outcome, q_bound: float | None
+    nominal: Problem,
+    objective: RobustObjective,
+    structure: Structure,
+    outcome: Outcome,
+    q_bound: float | None,
 ) -> RobustResult:
-    """The result of a search within the user's ``q_bound``."""
-    plant, best, regions = problem.plant, outcome.design(), outcome.facts.get("regions")
-    alone = problem.objective.layout.performance is None
+    """The result of a search within the limits of ``nominal``, and the user's ``q_bound``."""
+    plant, best, regions = nominal.plant, outcome.design(), outcome.facts.get("regions")
+    alone = objective.layout.performance is None
     stability: Outcome | None = outcome if alone else outcome.facts.get("stability")
+    loop = plant.close(best.controller) if nominal.limits else plant.loop(best.controller)
+    assert loop is not None
+    info = {**outcome.info, "notes": (*outcome.info["notes"], *nominal.notes)}
     return RobustResult(
         **loop_fields(plant, best.controller),
-        **_analysis_fields(plant, plant.loop(best.controller), structure, best.measurement),
+        **_analysis_fields(nominal, objective, structure, loop, best.measurement),
         **outcome.claims,
-        info=RobustInfo(**outcome.info, relaxations=regions.relaxations() if regions else ()),
+        info=RobustInfo(**info, relaxations=regions.relaxations() if regions else ()),
+        _problem=nominal,
         _structure=structure,
-        _gain=problem.objective.gain,
+        _gain=objective.gain,
         _q_bound=q_bound,
         _proved=outcome.whole_bound.value,
         _stability_bound=stability.whole_bound.value if stability else 0.0,
@@ -231,16 +277,25 @@ def robust_result(
 
 
 def _analysis_fields(
-    plant: Plant, loop: Realization, structure: Structure, norms: Array
+    nominal: Problem,
+    objective: RobustObjective,
+    structure: Structure,
+    loop: Realization,
+    norms: Array,
 ) -> dict[str, Any]:
-    """The fields of a `RobustResult` that describe its loop."""
-    report = assess(PackedSystem(plant.loop_statespace(loop)), structure, norms)
-    return {"robustness": report, "scalings": report.scalings}
+    """The fields of a `RobustResult` that describe its loop, whose blocks have these norms."""
+    report = assess(PackedSystem(nominal.plant.loop_statespace(loop)), structure, norms)
+    goal = Specification(
+        name=_objective_name(objective.gain),
+        weight=1.0,
+        limit=None,
+        achieved=objective.of_channels(norms),
+        program_value=None,
+        met=True,
+    )
+    table = SpecificationTable((goal, *measure_limits(nominal, loop).table()))
+    return {"robustness": report, "scalings": report.scalings, "specifications": table}
 
 
-def _words(verdict: Verdict, q_bound: float | None) -> str:
-    if verdict == "impossible":
-        return "impossible" + (
-            f" with |Q|_1 <= {q_bound:.4g}" if q_bound else " for any controller"
-        )
-    return verdict
+def _objective_name(gain: bool) -> str:
+    return "worst-case gain" if gain else "spectral radius"

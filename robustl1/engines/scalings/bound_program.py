@@ -13,10 +13,10 @@ from robustl1.certificates.bound import ALL, Scope
 from robustl1.certificates.duality import Factors
 from robustl1.certificates.implied_q_bound import implied_q_bound
 from robustl1.engines.q_bound import MUCH_WIDER, QBall
+from robustl1.engines.scalings.choice import check_growth
 from robustl1.engines.scalings.context import FIRST_SIZE, SearchContext
 from robustl1.engines.scalings.cutting_planes import CuttingPlaneModel
 from robustl1.engines.scalings.projection import Projector
-from robustl1.engines.scalings.splitting_bound import bound_by_splitting
 from robustl1.engines.scalings.tail_period import tail_period, zero_angles
 from robustl1.search import Verified
 from robustl1.solvers.weighted_l1 import FiniteLoop, WeightedOptimum, fits
@@ -30,10 +30,8 @@ _FIRST_PROJECTED, _PROJECTED_GROWTH = 1e2, 32
 _HEADROOM = 1.25 * MUCH_WIDER
 # Even where that Q is tiny, a ball can change the loop by this many times the first objective.
 _LEAST_REACH = 4.0
-# Samples and unknowns beyond which splitting is faster than this program
-_SHORT, _MOST_UNKNOWNS = 30, 100
 # The number, and the further share, of proofs that may fail. Splitting a cone cures a few.
-_TOLERATED, _TOLERATED_IN_SPLITTING = (5, 0.02), (10, 0.2)
+_TOLERATED, _TOLERATED_SHARE = 5, 0.02
 # After this many requests for projections that do not exist, they will keep coming.
 _MOST_UNCOVERED = 6
 
@@ -49,13 +47,10 @@ class BoundProgram:
         self._context, options, balanced = context, context.options, context.balanced
         self._projector = Projector(balanced.plant)
         self._projecting = False
-        #: Whether splitting has taken over the proofs.
-        self.splitting = False
         self.model: CuttingPlaneModel
         #: The controllers that the bounds cover, unless that is all of them.
         self.ball: QBall | None = None
         self._angles = np.zeros(0)
-        self._may_split = project and not options.plain and options.solver == "highs"
         self._proofs = self._failures = self._uncovered = 0
         self.horizon = options.horizon or options.taps or FIRST_SIZE
         if options.q_bound is not None:
@@ -87,51 +82,34 @@ class BoundProgram:
         """Whether the options and the size limit allow this horizon."""
         return not self._context.options.fixed and fits(self._factors, horizon, horizon)
 
-    def grow(self, horizon: int, designs: FiniteLoop) -> None:
-        """Count more samples or, if that would be slow, go over to splitting.
-
-        The program of the ``designs`` then answers first, since it refutes most claims sooner.
-        """
-        self.horizon, youla = horizon, designs.factors.youla
-        slow = horizon > _SHORT and horizon * math.prod(youla.shape) > _MOST_UNKNOWNS
-        if slow and self._may_split and youla.is_inner and not self._blocked:
-            self.splitting, self._proofs, self._failures = True, 0, 0
-            self.model = self._context.model(designs, None)
-        else:
-            self._build(self._q_bound)
+    def grow(self, horizon: int) -> None:
+        """Count more samples. Raises `Outgrown` if splitting would be faster."""
+        check_growth(self._context, horizon)
+        self.horizon = horizon
+        self._build(self._q_bound)
 
     def prove(self, y: Array, v: Array, answer: WeightedOptimum, needed: float) -> float:
         """A lower bound on ``y' R v`` within the scope, given the program's answer."""
-        columns, rival = v[self._context.objective.layout.w], None
-        if self.splitting:
-            budget = self._context.budget
-            bound, rival = bound_by_splitting(self._projector, y, columns, needed, budget)
-        elif self._projecting:
-            bound = self._projector.from_dual(y, columns, answer.G, needed)
-        else:
+        if not self._projecting:
             return answer.bound
-        if rival is not None:
-            self.model.admit(rival)
+        columns = v[self._context.objective.layout.w]
+        bound = self._projector.from_dual(y, columns, answer.G, needed)
         self._uncovered += not self._projector.covers(y, columns)
         self._proofs += 1
-        self._failures += int(bound < needed and rival is None)
+        self._failures += int(bound < needed)
         return bound
 
     def review(self) -> None:
         """Fall back if proofs keep failing."""
-        count, share = _TOLERATED_IN_SPLITTING if self.splitting else _TOLERATED
-        blocked = self._blocked and (self.splitting or self._projecting)
-        if blocked or self._failures > count + share * self._proofs:
+        failing = self._failures > _TOLERATED + _TOLERATED_SHARE * self._proofs
+        if failing or (self._blocked and self._projecting):
             self.fall_back()
 
     def fall_back(self) -> bool:
-        """Give up splitting, or else shrink the residuals, or else the scope. False at the end."""
-        if self.splitting:
-            self.splitting = self._may_split = False
-            self._build(self._q_bound)
-        elif not self._projecting:
+        """Shrink the residuals, or else the scope. False at the end."""
+        if not self._projecting:
             return False
-        elif self._q_bound < _LARGEST and not self._blocked:
+        if self._q_bound < _LARGEST and not self._blocked:
             self._build(_PROJECTED_GROWTH * self._q_bound)
         else:
             self._restrict_automatically()
@@ -167,7 +145,7 @@ class BoundProgram:
         self._restrict(ball.around(self._context.best.controller, _HEADROOM))
 
     def _restrict(self, ball: QBall) -> None:
-        self._projecting = self._may_split = False
+        self._projecting = False
         self.ball, self._factors = ball, Factors(ball.youla)
         self._angles = zero_angles(ball.youla)
         self._scope, self._judged = ball.scope(), None

@@ -27,8 +27,6 @@ from robustl1.search import Engine, Report, Steps
 # Fractions of a gap. The bound is proved to _PROVED, which leaves the rest to order reduction.
 # A point that is better by _BETTER is followed up, until a design is within _AGREED of it.
 _PROVED, _AIMED, _BETTER, _AGREED = 0.7, 0.62, 0.4, 0.3
-# Splitting is less accurate, and needs more room between the aim and the proof.
-_AIMED_FOR_SPLITTING = 0.45
 # The widest gap that is proved, and the ratio of each to the next. Finer steps cost more.
 _WIDEST_GAP, _GAP_RATIO = 0.6, 5.0
 # Steps for each scaling, and samples of the loop, beyond which a coarse bound is proved first
@@ -115,8 +113,7 @@ class BranchAndBound:
                 found: ProgramPoint | None = tree.step(self._bounds.model, ceiling, target)
                 yield from self._report_step()
             else:
-                aimed = _AIMED_FOR_SPLITTING if self._bounds.splitting else _AIMED
-                found = yield from self._cone_step(target, ceiling * (1 - aimed * gap))
+                found = yield from self._cone_step(target, ceiling * (1 - _AIMED * gap))
             steps += 1
             if found is not None and found.value < (1 - _BETTER * gap) * ceiling:
                 yield from self._follow(found, gap)
@@ -173,7 +170,7 @@ class BranchAndBound:
             before := min(context.value, GAIN_CEILING)
         ):
             longer = bounds.horizon * (3 if value > (1 - _FAR_APART) * before else 4) // 2
-            possible = not bounds.splitting and bounds.can_reach(longer)
+            possible = bounds.can_reach(longer)
             paying = self._gained > _PAYING * (before - value)
             behind = _MOST_LEAD * designs.model.loop.taps < bounds.horizon
             if (paying or behind or not possible) and (yield from designs.grow()):
@@ -186,7 +183,5 @@ class BranchAndBound:
                 return
             if bounds.horizon > _CHEAP:
                 yield from self._prove_coarsely(_BEFORE_GROWTH * value)
-            bounds.grow(longer, designs.model.loop)
-            if bounds.splitting:
-                return
+            bounds.grow(longer)
             value = bounds.model.at_scalings(d, before, 3 * LOCAL_ACCURACY * gap).value

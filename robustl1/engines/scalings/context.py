@@ -28,11 +28,17 @@ class RobustOptions:
     """The checked options of ``solve``."""
 
     method: Method
-    solver: str
+    #: The solver that the user named, if any.
+    named_solver: str | None
     tol: float
     taps: int | None = None
     horizon: int | None = None
     q_bound: float | None = None
+
+    @property
+    def solver(self) -> str:
+        """The solver of the linear programs."""
+        return self.named_solver or "highs"
 
     @property
     def fixed(self) -> bool:

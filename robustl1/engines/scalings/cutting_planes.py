@@ -40,27 +40,25 @@ class CuttingPlaneModel:
     def __init__(self, program: WeightedL1, objective: RobustObjective, game: MatrixGame) -> None:
         self.program, self.objective, self.game = program, objective, game
         self.loop = loop = program.loop
-        self._taps: list[Array | None] = []
+        self._taps: list[Array] = []
         self._norms = np.empty((16, loop.shape[0], objective.layout.size))
-        zero = np.zeros(loop.q_shape)
-        self.admit(loop.norms(zero), zero)
+        self._admit(np.zeros(loop.q_shape))
 
     @property
     def norms(self) -> Array:
         """The row norms of every member."""
         return self._norms[: len(self._taps)]
 
-    def admit(self, norms: Array, taps: Array | None = None) -> None:
-        """Add a member by its channel norms. A design from elsewhere has no taps."""
+    def _admit(self, taps: Array) -> None:
         if len(self._taps) == len(self._norms):
             self._norms = np.concatenate([self._norms, self._norms])
-        self._norms[len(self._taps)] = self.objective.layout.row_norms(norms)
+        self._norms[len(self._taps)] = self.objective.layout.row_norms(self.loop.norms(taps))
         self._taps.append(taps)
 
     def solve(self, weights: Array, loss: float = 0.0) -> WeightedOptimum:
         """Solve the program for weights on the channels. The answer becomes the last member."""
         optimum = self.program.solve(weights, loss)
-        self.admit(self.loop.norms(optimum.Q), optimum.Q)
+        self._admit(optimum.Q)
         return optimum
 
     def point(self, Q: Array) -> ProgramPoint:
@@ -69,11 +67,8 @@ class CuttingPlaneModel:
         return ProgramPoint(self.objective(R), Q, R)
 
     def mixture(self, members: Array, shares: Array) -> ProgramPoint:
-        """Evaluate a convex combination of members; by their norms alone if one has no taps."""
+        """Evaluate a convex combination of members."""
         taps, shares = [self._taps[member] for member in members], shares / shares.sum()
-        if any(Q is None for Q in taps):
-            R = np.tensordot(shares, self.norms[members], 1)
-            return ProgramPoint(self.objective(R), np.zeros(0), R)
         return self.point(np.tensordot(shares, np.array(taps), 1))
 
     def at_scalings(self, d: Array, t: float, tol: float) -> ProgramPoint:

@@ -10,10 +10,16 @@ import numpy as np
 import scipy.linalg as sla
 
 from robustl1.analysis import perron
+from robustl1.analysis.induced import PEAKS
 from robustl1.analysis.robustness import loop_norms
 from robustl1.certificates.duality import Factors
+from robustl1.engines.scalings.copies import LimitedLoops
 from robustl1.engines.scalings.objective import RobustObjective
 from robustl1.search import Candidate, Score
+from robustl1.specifications.algebra import Limit
+from robustl1.specifications.gains import PeakTerm
+from robustl1.specifications.problem import Measurement, Problem
+from robustl1.specifications.terms import Loop
 from robustl1.systems.plant import Plant
 from robustl1.systems.realization import Array, Realization
 from robustl1.systems.scaling import scaled_channels
@@ -39,12 +45,16 @@ class RobustProblem:
     """A plant and its objective. ``plain`` defines the Q of ``taps`` and ``q_bound``.
 
     Unless it is ``exact``, the objective only covers the user's uncertainty conservatively.
+    ``nominal`` has the limits, if there are any. Its plant starts with the channels of ``plant``,
+    or with more, of which ``kept`` marks those.
     """
 
     plant: Plant
     plain: Youla
     objective: RobustObjective
     exact: bool = True
+    nominal: Problem | None = None
+    kept: tuple[Array, Array] | None = None
     _measured: WeakKeyDictionary[Realization, Array | None] = field(
         default_factory=WeakKeyDictionary, init=False
     )
@@ -62,7 +72,21 @@ class RobustProblem:
         # The optimum counts as zero only if every channel that matters has itself been cancelled.
         left = np.where(norms > _CANCELLED * self._channel_sizes, norms, 0.0)
         floor = self.floor if self.objective.is_zero(left) else 0.0
-        return Score(self.objective.of_channels(norms), norms, floor=floor)
+        feasible = True
+        if self.nominal is not None:
+            loop = self.nominal.plant.close(candidate.controller)
+            feasible = loop is not None and measure_limits(self.nominal, loop).feasible
+        return Score(self.objective.of_channels(norms), norms, feasible, floor)
+
+    def within(self, q_bound: float) -> "RobustProblem":
+        """The problem with a bound on Q as the last of its limits."""
+        assert self.nominal is not None
+        plant = self.nominal.exposed
+        observed = replace(self.plain, plant=plant).observed()
+        rows, cols = tuple(range(plant.nz, observed.nz)), tuple(range(plant.nw, observed.nw))
+        term = PeakTerm(name="|Q|_1", rows=rows, cols=cols, norms=PEAKS)
+        limits = *self.nominal.limits, Limit(term.name, ((1.0, term),), q_bound, q_bound)
+        return replace(self, nominal=Problem(observed, (), limits))
 
     @cached_property
     def floor(self) -> float:
@@ -88,7 +112,14 @@ class RobustProblem:
         layout = self.objective.layout
         kept = 1.0 * layout.uncertain[layout.z], 1.0 * layout.uncertain[layout.w]
         plant, objective = scaled_channels(self.plant, *kept), layout.without_performance()
-        return RobustProblem(plant, replace(self.plain, plant=plant), RobustObjective(objective))
+        plain = replace(self.plain, plant=plant)
+        return RobustProblem(plant, plain, RobustObjective(objective), True, self.nominal, kept)
+
+
+def measure_limits(problem: Problem, loop: Realization) -> Measurement:
+    """What a stable loop achieves in a problem that has limits only."""
+    whole = Loop(loop)
+    return Measurement(problem, {term: term.measure(whole) for term in problem.terms}, whole)
 
 
 class BalancedProblem:
@@ -133,6 +164,18 @@ class BalancedProblem:
             return Factors(normalized_youla(self.plant))
         except np.linalg.LinAlgError:
             return self.plain
+
+    @cached_property
+    def loops(self) -> LimitedLoops:
+        """The loops that keep the limits, with the blocks' channels in these units."""
+        problem, nominal, (rows, cols) = self.problem, self.problem.nominal, self._factors
+        if nominal is None:
+            return LimitedLoops(problem.plain, (), problem.objective.layout, rows, cols)
+        if problem.kept is not None:
+            rows, cols = (kept.copy() for kept in problem.kept)
+            rows[rows > 0], cols[cols > 0] = self._factors
+        youla = replace(problem.plain, plant=nominal.exposed)
+        return LimitedLoops(youla, nominal.limits, problem.objective.layout, rows, cols)
 
     def row_norms(self, norms: Array) -> Array:
         """The row norms in these units, for channel norms in the user's."""

@@ -9,22 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robustl1.analysis.l1 import channel_norms
 from robustl1.analysis.settling import settling_time
 from robustl1.certificates.duality import Affine, Factors
 from robustl1.errors import PlantError
-from robustl1.systems.compression import balanced_model
 from robustl1.systems.plant import Plant
 from robustl1.systems.realization import Array
 from robustl1.systems.scaling import scaled_channels
 from robustl1.systems.youla import normalized_youla
 
-#: Samples of all channels together in one dual sequence, which memory and time limit.
-MOST_ENTRIES = 1 << 18
+# Samples of all channels together in one dual sequence, which memory and time limit.
+_MOST_ENTRIES = 1 << 18
 # A projection lasts until the factors have this share left, which the bound then loses.
 _TAIL = 1e-4
-# A rival only steers the search, so this many states of Q and this accuracy are enough.
-_RIVAL_ORDER, _RIVAL_TOL = 24, 1e-3
 
 
 class Projection(NamedTuple):
@@ -61,33 +57,18 @@ class Projector:
         weights, G = np.outer(rows, cols)[used], G[used]
         bound = shared.bound(G, weights)
         # That projection spreads its correction evenly, which a small weight cannot afford.
-        if bound < needed and (own := self.projection(rows, cols)):
+        if bound < needed and (own := self._projection(rows, cols)):
             bound = max(bound, weights.max() * own.bound(G / weights[:, :, None]))
         return bound
-
-    def norms(self, own: Projection, rows: Array, cols: Array, taps: Array) -> Array | None:
-        """The channel norms for long taps. Those without weight come from a low-order model."""
-        norms, used = np.zeros((len(rows), len(cols))), np.ix_(rows > 0, cols > 0)
-        if not (rows.all() and cols.all()):
-            try:
-                K = own.factors.youla.controller(balanced_model(taps, _RIVAL_ORDER))
-            except np.linalg.LinAlgError:
-                return None
-            if (loop := self._plant.close(K)) is None:
-                return None
-            norms = channel_norms(loop, tol=_RIVAL_TOL)
-        weighted = np.abs(own.factors.loop(taps, taps.shape[2] + own.settling)).sum(axis=2)
-        norms[used] = weighted / np.outer(rows / rows.max(), cols / cols.max())[used]
-        return norms
 
     def _shared(self, rows: Array, cols: Array) -> Projection | None:
         support = np.sign(rows), np.sign(cols)
         key = np.concatenate(support).tobytes()
         if key not in self._by_support:
-            self._by_support[key] = self.projection(*support)
+            self._by_support[key] = self._projection(*support)
         return self._by_support[key]
 
-    def projection(self, rows: Array, cols: Array) -> Projection | None:
+    def _projection(self, rows: Array, cols: Array) -> Projection | None:
         """The factors of the plant with these weights, unless they are not inner."""
         try:
             plant = scaled_channels(self._plant, rows / rows.max(), cols / cols.max())
@@ -96,6 +77,6 @@ class Projector:
             return None
         if not youla.is_inner:
             return None
-        longest = MOST_ENTRIES // youla.H.D.size
+        longest = _MOST_ENTRIES // youla.H.D.size
         length = sum(settling_time(part, _TAIL, longest) for part in (youla.U, youla.V))
         return Projection(Factors(youla), min(length, longest))

@@ -5,13 +5,14 @@ from typing import NamedTuple
 from robustl1.engines.scalings.cones import ConeSearch
 from robustl1.engines.scalings.mccormick import BoxRelaxation, BoxSearch
 from robustl1.engines.scalings.problem import BalancedProblem
+from robustl1.engines.scalings.relaxed_cones import RelaxedCones
 from robustl1.plots.regions import Region
 
 
 class ScalingRegions(NamedTuple):
     """A view of a branch and bound, which an engine reports as the fact ``regions``."""
 
-    tree: ConeSearch | BoxSearch
+    tree: ConeSearch | BoxSearch | RelaxedCones
     balanced: BalancedProblem
 
     def regions(self) -> tuple[Region, ...]:

@@ -12,8 +12,11 @@ from robustl1.analysis import perron
 from robustl1.analysis.l1 import peak_gain
 from robustl1.certificates.bound import NO_BOUND, Bound
 from robustl1.engines.scalings.branch_and_bound import BranchAndBound
+from robustl1.engines.scalings.by_splitting import SplittingSearch
+from robustl1.engines.scalings.choice import Outgrown, prefers_splitting
 from robustl1.engines.scalings.context import RobustOptions, SearchContext, is_settled
 from robustl1.engines.scalings.design_program import DesignProgram
+from robustl1.engines.scalings.fixed_scalings import limited_dk_iteration, meet_limits
 from robustl1.engines.scalings.problem import BalancedProblem, RobustProblem
 from robustl1.engines.scalings.published import dk_iteration, minimize_program
 from robustl1.errors import SolverError
@@ -51,7 +54,7 @@ def robust_synthesis(
 ) -> Engine[Status | None]:
     """The engine. It reports the facts ``regions`` and, from a search of its own, ``stability``."""
     yield Report(method=options.method, solver=options.solver)
-    yield Candidate(problem.central)
+    yield Candidate(problem.central)  # shows how long a verification takes
     limit = standing.budget
     reserve = 1 + _RESERVED_VERIFICATIONS * standing.verify_seconds
     budget = limit.less(min(_RESERVED_SHARE * limit.seconds, reserve))
@@ -70,6 +73,9 @@ def _search(
     free = not options.fixed and options.method != "dk"
     try:
         start: Verified | None = yield from _first_design(problem, options, standing, keep=free)
+        if start and problem.nominal is not None and standing.best is None:
+            yield from meet_limits(BalancedProblem(problem, start.measurement), budget)
+            start = standing.best
         unknown = options.method != "dk" and problem.objective.layout.performance is not None
         if start and math.isinf(start.value):
             start, unknown = (
@@ -93,27 +99,39 @@ def _search(
 
 
 def _run_method(context: SearchContext) -> Engine[None]:
+    if context.balanced.problem.nominal is not None and context.options.method == "dk":
+        yield from limited_dk_iteration(context)
+    elif prefers_splitting(context) or (yield from _by_programs(context)):
+        yield from SplittingSearch(context).search()
+
+
+def _by_programs(context: SearchContext) -> Engine[bool]:
+    """Search by linear programs; True if they have grown so slow that splitting should go on."""
     designs = DesignProgram(context)
     yield designs.sizes
     if context.options.method == "dk":
         yield from dk_iteration(context, designs)
-        return
+        return False
     if context.options.fixed:
         yield from minimize_program(context, designs)
     else:
         R = context.balanced.row_norms(context.best.measurement)
         yield from designs.improve_near(R, context.value)
-    if not context.settled and math.isfinite(context.value):
+    if context.settled or not math.isfinite(context.value):
+        return False
+    try:
         yield from BranchAndBound(context, designs).search()
+    except Outgrown:
+        return True
+    return False
 
 
 def _first_design(
     problem: RobustProblem, options: RobustOptions, standing: Standing, *, keep: bool
 ) -> Engine[Verified]:
     """A design that shows the scale of the problem: the better of two LQG controllers."""
-    first = standing.best
-    if is_settled(standing) or (first and options.plain):
-        assert first is not None
+    first = yield Candidate(problem.central)
+    if first and (is_settled(standing) or options.plain):
         return first
     second = None
     if options.q_bound is None:
@@ -124,7 +142,7 @@ def _first_design(
         raise SolverError(
             "No stabilizing controller could be verified. Reduce P, or sample it more slowly."
         )
-    return min(found, key=lambda design: design.value)
+    return min(found, key=lambda design: (not design.feasible, design.value))
 
 
 def _is_robustly_stable(problem: RobustProblem, design: Verified) -> bool:
@@ -137,10 +155,11 @@ def _decide_stability(
 ) -> Engine[Outcome]:
     """Find out whether any controller gives robust stability."""
     inner = problem.stability()
-    chosen = RobustOptions("cones", options.solver, _STABILITY_TOL, q_bound=options.q_bound)
+    chosen = RobustOptions("cones", options.named_solver, _STABILITY_TOL, q_bound=options.q_bound)
 
     def engine(own: Standing) -> Engine[Status | None]:
-        yield Candidate(inner.central)
+        if problem.nominal is not None and standing.best is not None:
+            yield Candidate(standing.best.controller)
         return (yield from _search(inner, chosen, budget, own))
 
     label, scope = "the search for robust stability", standing.scope
@@ -164,6 +183,7 @@ def _stabilized(
     if outcome.stopped and lower <= 1:
         raise OutOfTime
     scope = f"with |Q|_1 <= {options.q_bound:g}" if options.q_bound else "of all controllers"
+    scope += " within subject_to" * (problem.nominal is not None)
     text = (
         'method="worst_case" needs robust stability: a spectral radius of the uncertainty below '
         f"1. {{}}The least {scope} lies between {lower:.5g} and "
@@ -193,7 +213,7 @@ def _lower_order(
         if outside or not budget.allows(standing.verify_seconds):
             return math.inf
         K = youla.controller(Q)
-        if (score := problem.verify(Candidate(K))) is None:
+        if (score := problem.verify(Candidate(K))) is None or not score.feasible:
             return math.inf
         ceiling = max(allowed, score.floor)
         if score.value <= ceiling and K.order < best.controller.order:

@@ -1,6 +1,5 @@
 """Every convex specification with automatic sizes, by operator splitting on FFT windows."""
 
-from robustl1.engines.splitting.endings import endings as finite_duals
 from robustl1.engines.splitting.endings import of_relaxation
 from robustl1.engines.splitting.engine import formulate, splitting
 from robustl1.engines.splitting.formulation import MAX_WINDOW, REGULARIZATION, Formulation
@@ -13,7 +12,6 @@ __all__ = [
     "Formulation",
     "PrimalDualIteration",
     "WarmStart",
-    "finite_duals",
     "formulate",
     "of_relaxation",
     "splits",

@@ -3,14 +3,13 @@ import pytest
 from factored import response, setting
 
 from robustl1.engines.scalings.projection import Projector
-from robustl1.engines.scalings.splitting_bound import bound_by_splitting
 from robustl1.runtime.budget import Budget
 from robustl1.solvers.weighted_l1 import FiniteLoop, WeightedL1
 
 
 @pytest.mark.parametrize("rows", [[1, 0.5, 2], [1, 0, 0.01]])
 @pytest.mark.parametrize("cols", [[1, 2, 1], [0, 1, 0]])
-def test_both_proofs_come_close_to_a_real_design_and_never_pass_it(rows, cols):
+def test_the_proof_comes_close_to_a_real_design_and_never_passes_it(rows, cols):
     plant, factors = setting(1, 3, 1)
     rows, cols = np.array(rows, dtype=float), np.array(cols, dtype=float)
 
@@ -23,8 +22,3 @@ def test_both_proofs_come_close_to_a_real_design_and_never_pass_it(rows, cols):
     cost = rows @ abs(response(plant, factors, solve(150, None).Q)).sum(axis=2) @ cols
     projector = Projector(plant)
     assert 0.98 * cost < projector.from_dual(rows, cols, solve(60, 1e4).G, cost) <= cost
-    assert (
-        0.98 * cost <= bound_by_splitting(projector, rows, cols, 0.98 * cost, Budget())[0] <= cost
-    )
-    bound, rival = bound_by_splitting(projector, rows, cols, 1.02 * cost, Budget())
-    assert bound == 0 and rows @ rival @ cols < 1.02 * cost
