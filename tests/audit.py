@@ -27,6 +27,8 @@ _OPTIMAL_WITHIN = 1 - 3 * TOL
 _LIMIT_SLACK = 2e-6
 # The error of the independent measurements, which add up doubles
 _SUMMING = 1e-12
+# The reference loop surely keeps a limit of this many times a measured value that is not zero.
+_ROOM, _NOT_ZERO = 1.1, 1e-6
 
 
 class FalseClaim(AssertionError):
@@ -66,13 +68,19 @@ class Trial:
         #: The same choices for every statement.
         self.rng = np.random.default_rng([self.problem.number, 1])
         self.limit = {"time_limit": self.problem.seconds}
+        #: Whether the reference design keeps the limits.
+        self.reachable = False
 
     def design(self, kind, **arguments):
         return kind(self.P, self.m, self.m, dt=self.statement.dt, **arguments)
 
     def near(self, value):
-        """A limit that some controller keeps, or maybe none."""
-        return (value or 1.0) * self.rng.uniform(0.5, 1.3)
+        """A limit near a value of the reference loop, which some controller keeps or maybe none."""
+        factor = self.rng.uniform(0.5, 1.4)
+        self.reachable = (
+            factor > _ROOM and value > _NOT_ZERO and self.problem.reference_loop.settles
+        )
+        return (value or 1.0) * factor
 
     def answer(self, result, measure, comparable=True):
         """Check a result on its exact loop. ``comparable`` is false for a family of its own."""
@@ -104,7 +112,15 @@ def kept(value, limit, name):
 
 
 def l1(t):
-    return t.answer(t.design(rl.L1Design).solve(**t.limit), lambda loop: loop.l1)
+    """By splitting, by growing programs, or within a bound on Q where its units are known."""
+    options = [{}, {}, {"solver": "highs"}, {"q_bound": t.rng.uniform(0.1, 10)}][t.rng.integers(4)]
+    if "q_bound" in options and t.m == 1 and t.problem.stable:
+        result = t.design(rl.L1Design).solve(
+            q_bound=options["q_bound"] / t.rows[2] / t.cols[2], **t.limit
+        )
+        return replace(t.answer(result, lambda loop: loop.l1), bound=result.lower_bound / t.unit)
+    result = t.design(rl.L1Design).solve(solver=options.get("solver"), **t.limit)
+    return t.answer(result, lambda loop: loop.l1)
 
 
 def l1_limited(t):
@@ -139,14 +155,16 @@ def l1_sum(t):
 
 def l1_finite(t):
     taps, horizon = int(t.rng.integers(1, 7)), [None, 25][t.rng.integers(2)]
+    taps = None if horizon and t.rng.random() < 0.3 else taps
     result = t.design(rl.L1Design).solve(taps=taps, horizon=horizon, **t.limit)
-    return t.answer(result, lambda loop: loop.l1, t.problem.stable)
+    comparable = t.problem.stable if taps else result.bound_scope == "all"
+    return t.answer(result, lambda loop: loop.l1, comparable)
 
 
 def l1_initial(t):
     start = t.statement.controller(t.problem.reference.controller)
     result = t.design(rl.L1Design).solve(initial=start, **t.limit)
-    if (before := ExactLoop(result.plant, start)).stable and abs(before.poles).max() < 0.99:
+    if (before := ExactLoop(result.plant, start)).stable and before.settles:
         require(
             result.gamma <= before.l1 * (1 + TOL) + _SUMMING * t.unit,
             "worse than the initial controller",
@@ -195,6 +213,7 @@ def robust(t):
     t.P, t.unit = ct.ss(t.P.A, t.P.B, rows * t.P.C, rows * t.P.D, t.P.dt), 1.0
     result = t.design(rl.RobustL1BB, blocks=[1, 1]).solve(**t.limit)
     answer = t.answer(result, lambda loop: abs(np.linalg.eigvals(loop.norms)).max() * (1 - 1e-9))
+    require(not t.reachable or answer.bound < 1, "the reference design beats the bound")
     return replace(answer, impossible=result.robust_stability == "impossible")
 
 
@@ -207,6 +226,7 @@ def equalized(t):
 def purified(t):
     order, limits = int(t.rng.integers(0, 5)), []
     limit = t.near(t.problem.reference_loop.norms[1].sum()) * 2 * t.rows[1] * t.cols[0]
+    t.reachable = False  # the reference is no law of this order
     if t.problem.stable and t.rng.random() < 0.5:
         limits.append(rl.PeakGain(1) <= limit)
 
@@ -250,7 +270,11 @@ def hard_soft(t):
 
 def hinfsyn(t):
     level = t.near(t.problem.reference_loop.hinf()) * t.unit if t.rng.random() < 0.3 else None
-    result = rl.hinfsyn(t.P, t.m, t.m, level, **t.limit)
+    try:
+        result = rl.hinfsyn(t.P, t.m, t.m, level, **t.limit)
+    except rl.InfeasibleError:
+        require(not t.reachable, "the reference design meets a level that is called impossible")
+        return Answer("InfeasibleError", bound=level / t.unit)
     require(
         result.gamma <= (level or math.inf) or result.status == "time_limit", "the level is missed"
     )
@@ -394,9 +418,12 @@ class Problem:
         return answer
 
     def _solved(self, statement):
+        trial = Trial(statement, self)
         try:
-            return self.design.solve(Trial(statement, self))
+            return self.design.solve(trial)
         except rl.InfeasibleError as error:
+            if trial.reachable:
+                self.faults.append(f"the reference design keeps the limits, but: {error}")
             return Answer("InfeasibleError", bound=math.inf if error.proved else 0.0)
         except rl.PlantError as error:
             proved = "so no controller stabilizes" in str(error)

@@ -27,6 +27,11 @@ class ExactLoop:
         return exact.is_stable(self.twin[0])
 
     @property
+    def settles(self):
+        """Whether the sums are complete."""
+        return not self.discrete or self._length < _LONGEST
+
+    @property
     def _length(self):
         margin = max(1 - abs(self.poles).max(initial=0.0), 1e-9)
         return int(min(_LONGEST, 2 * len(self.poles) + 25 / margin))

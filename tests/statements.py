@@ -63,7 +63,8 @@ def _continuous_plant(kind, rng):
         A = np.tril(A, 1) * (rng.random(A.shape) < 0.6) - 0.2 * np.eye(n)
         B[:, :2], C[:2], D = (M * (rng.random(M.shape) < 0.5) for M in (B[:, :2], C[:2], D))
     if kind == "integrator":
-        A[:, 0] = 0
+        A[:, : rng.integers(1, 3)] = 0
+        A[0, 1] = 1
     if kind == "redundant":
         ratio = rng.standard_normal()
         B[:, 3], D[:, 3] = ratio * B[:, 2], ratio * D[:, 2]
@@ -73,12 +74,10 @@ def _continuous_plant(kind, rng):
     return ct.ss(A, B, C, D), int(m)
 
 
-def _delayed(P, samples):
-    """The first control acts so many samples late."""
-    others = ct.ss([], [], [], np.eye(P.ninputs - 3), P.dt)
-    line = ct.ss(
-        np.eye(samples, k=-1), np.eye(samples, 1), np.eye(1, samples, samples - 1), 0, P.dt
-    )
+def _filtered(P, taps):
+    """The first control passes through a filter with these taps."""
+    n, others = len(taps) - 1, ct.ss([], [], [], np.eye(P.ninputs - 3), P.dt)
+    line = ct.ss(np.eye(n, k=-1), np.eye(n, 1), taps[1:], taps[0], P.dt)
     return P * ct.append(ct.ss([], [], [], np.eye(2), P.dt), line, others)
 
 
@@ -97,10 +96,12 @@ def hard_plant(kind, discrete, rng):
         P, dt = ct.ss(P.A / dt, P.B / dt, P.C, P.D), None
     elif kind in ("boundary zero", "dead time") or rng.random() < 0.5:
         P, dt = P.sample(dt), None
-    if kind == "boundary zero":
+    if kind == "boundary zero" and discrete and rng.random() < 0.5:  # a pair, or a double one
+        P = _filtered(P, [1, rng.choice([-2, 2, rng.uniform(-2, 2), 0]), 1])
+    elif kind == "boundary zero":
         P = _with_zero(P, rng.choice([1, -1]) if discrete else 0)
     if kind == "dead time" and discrete:
-        P = _delayed(P, int(rng.integers(2, 16)))
+        P = _filtered(P, np.append(np.zeros(rng.integers(2, 16)), 1))
     return Statement(P, m, dt, np.ones(2 + m), np.ones(2 + m))
 
 

@@ -16,6 +16,7 @@ ONCE_FALSE = {
     733: "an H-infinity level called impossible, though two sensors together have no zero",
     739: "limits called impossible, though two actuators together have no zero",
     1110: "a bound over a finite horizon that ignored the difference of two sensors",
+    2197: "a raw LinAlgError from the large gains on two sensors with feedthrough",
 }
 
 

@@ -69,8 +69,8 @@ class Outcome:
     def claims(self) -> dict[str, Any]:
         """The arguments of a `Result` that say how good its design is."""
         return {
-            "gamma": self.design().value,
-            "lower_bound": self.bound.value,
+            "gamma": float(self.design().value),
+            "lower_bound": float(self.bound.value),
             "bound_scope": self.bound.scope.kind,
             "status": self.status,
         }

@@ -24,4 +24,9 @@ def with_feedthrough(M: Realization, D22: Array) -> Realization:
         return M
     (outputs, inputs), (nmeas, ncon) = M.shape, D22.shape
     doubled = M.select(np.r_[:outputs, :ncon], np.r_[:inputs, :nmeas])
+    # Nearly parallel sensors get large opposite gains, which cancel in one of these products only.
+    direct = M.D[:ncon, :nmeas]
+    at_y, at_u = np.eye(nmeas) + D22 @ direct, np.eye(ncon) + direct @ D22
+    if np.abs(at_u).max() < np.abs(at_y).max():
+        return doubled.T.lft(Realization.static(-D22.T)).T
     return doubled.lft(Realization.static(-D22))

@@ -95,14 +95,22 @@ class Youla:
     def controller(self, Q: Realization | None = None) -> Realization:
         """The controller of ``Q``, by default the central one.
 
-        With ``D22`` non-zero, a ``Q`` can ask for infinite gain. It then gets one close to that.
+        With ``D22`` non-zero, a ``Q`` can ask for infinite gain. It then gets one close to that
+        or, if even that cannot be computed, no direct gain.
         """
-        A, _, B2, _, C2, _, _, _, D22 = self.plant.matrices
+        D22 = self.plant.P22.D
         Q = Realization.static(np.zeros(self.shape)) if Q is None else Q
         direct = self.Q0 + self.Ru @ Q.D @ self.Ry
         if D22.any() and np.abs(1 + np.linalg.eigvals(direct @ D22)).min() < _ALGEBRAIC:
             direct = direct * (1 - _ALGEBRAIC)
-        # For D22 = 0, with the states [x_hat, x_Q]
+        try:
+            return with_feedthrough(self._observer_based(Q, direct), D22)
+        except np.linalg.LinAlgError:  # the gain is so large that rounding hides the identity
+            return with_feedthrough(self._observer_based(Q, 0 * direct), D22)
+
+    def _observer_based(self, Q: Realization, direct: Array) -> Realization:
+        """The controller for ``D22 = 0``, with the states ``[x_hat, x_Q]``."""
+        A, _, B2, _, C2, *_ = self.plant.matrices
         n = len(A)
         C = np.hstack([self.F - direct @ C2, self.Ru @ Q.C])
         into_Q = Q.B @ self.Ry
@@ -110,7 +118,7 @@ class Youla:
         AK[:n, :n], AK[n:, :n], AK[n:, n:] = A + self.L @ C2, -into_Q @ C2, Q.A
         AK[:n] += B2 @ C
         B = np.vstack([B2 @ direct - self.L, into_Q])
-        return with_feedthrough(Realization(AK, B, C, direct), D22)
+        return Realization(AK, B, C, direct)
 
     def observed(self, rows: float = 1.0, cols: float = 1.0) -> Plant:
         """The plant with more channels of ``w`` and ``z``, across which any loop shows its ``Q``.
