@@ -17,6 +17,7 @@ ONCE_FALSE = {
     739: "limits called impossible, though two actuators together have no zero",
     1110: "a bound over a finite horizon that ignored the difference of two sensors",
     2197: "a raw LinAlgError from the large gains on two sensors with feedthrough",
+    2737: "a bound that passed the optimum by the rounding errors which large gains amplify",
 }
 
 

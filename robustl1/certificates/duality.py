@@ -151,4 +151,5 @@ class Factors:
 
     def _inner(self, G: Array) -> float:
         products = G * self.responses(G.shape[2])[0]
-        return float(products.sum() - _ROUNDING * np.abs(products).sum())
+        factors = self.youla.rounding * np.linalg.norm(G) * self.youla.h2_norm
+        return float(products.sum() - _ROUNDING * np.abs(products).sum() - factors)

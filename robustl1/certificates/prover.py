@@ -87,6 +87,8 @@ class Prover:
         A ``rho`` just below 1 moves zeros off the unit circle. The product of ``G`` with such a
         loop is that of ``rho^k G(k)`` with the real one. Only plain gains need inner factors.
         """
+        if not self._factors.youla.is_inner and self._factors.youla.has_weak_direction:
+            return None
         if self._factors.youla.is_inner or not self._gains.plain:
             return self._factors, 1.0
         plant = self._factors.youla.plant

@@ -19,7 +19,7 @@ from robustl1.systems import riccati
 from robustl1.systems.channels import signal_names
 from robustl1.systems.feedthrough import with_feedthrough
 from robustl1.systems.plant import Plant
-from robustl1.systems.rank import has_weak_direction, input_effects
+from robustl1.systems.rank import ROUNDING_SHARE, has_weak_direction, input_effects
 from robustl1.systems.realization import Array, Realization
 from robustl1.systems.riccati import Feedback
 
@@ -51,10 +51,19 @@ class Youla:
         """Whether a bound for all controllers can be proved with these factors."""
         return self.defect < 1
 
-    @property
+    @cached_property
     def has_weak_direction(self) -> bool:
         """Whether some controls, or measurements, are too nearly parallel to be told apart."""
         return any(has_weak_direction(side, input_effects(side)[1]) for side in _sides(self.plant))
+
+    @cached_property
+    def rounding(self) -> float:
+        """The relative error of ``U`` and ``V``, which grows where large gains cancel in them."""
+        error = 0.0
+        for side, R in zip(_sides(self.plant), (self.Ru, self.Ry.T), strict=True):
+            M = np.vstack([side.B, side.D])
+            error += np.linalg.norm(np.abs(M) @ np.abs(R)) / (np.linalg.norm(M @ R) or math.inf)
+        return float(ROUNDING_SHARE * error)
 
     @property
     def shape(self) -> tuple[int, int]:
