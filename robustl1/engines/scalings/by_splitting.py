@@ -10,15 +10,18 @@ The best design then has the value ``1 + room``, and all accuracies are shares o
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from robustl1.analysis import perron
 from robustl1.certificates.bound import Bound
 from robustl1.engines.scalings.context import LOCAL_ACCURACY, VANISHING, SearchContext
+from robustl1.engines.scalings.copies import LimitedLoops
 from robustl1.engines.scalings.cuts import EdgeCut, proved_cuts
 from robustl1.engines.scalings.descent import Descent
 from robustl1.engines.scalings.fixed_scalings import design_at, offer
+from robustl1.engines.scalings.merging import ChannelMerger
 from robustl1.engines.scalings.regions import ScalingRegions
 from robustl1.engines.scalings.relaxation import Ending, Relaxation
 from robustl1.engines.scalings.relaxed_cones import RelaxedCones
@@ -29,8 +32,9 @@ from robustl1.systems.realization import Array
 
 # The bound is proved to this share of the gap, which leaves the rest to order reduction.
 _PROVED = 0.85
-# Shares of the room: the gaps of the descent and of a design, and what a residual may cost
-_DESCENDED, _DESIGNED, _RESIDUAL = 0.3, 0.4, 0.1
+# Shares of the room: the gaps of the descent and of a design, and the costs of a residual and of
+# merging channels
+_DESCENDED, _DESIGNED, _RESIDUAL, _MERGED = 0.3, 0.4, 0.1, 0.1
 # Shares of the room above 1. A cone whose relaxation is below the first is too wide, and a probe
 # must reach the second.
 _WIDE, _PROBED = 0.25, 0.4
@@ -55,7 +59,8 @@ class SplittingSearch:
 
     def __init__(self, context: SearchContext) -> None:
         self._context, self._layout = context, context.objective.layout
-        self._loops, self._budget = context.balanced.loops, context.budget
+        self._budget = context.budget
+        self._merger = ChannelMerger(context.balanced, _MERGED * self._room)
         self._tree = RelaxedCones(context.objective, MatrixGame("highs", context.budget))
         #: The iteration at the scalings of the last design, if the descent came to have one.
         self._designed: Relaxation | None = None
@@ -70,17 +75,26 @@ class SplittingSearch:
         yield Report(solver="splitting")
         R = context.balanced.row_norms(context.best.measurement)
         d = context.objective.scalings(R, context.value, LOCAL_ACCURACY)
+        self._merger.admit(context.best.controller, context.objective.levels(context.value), d)
         d = yield from self._improve(d, None)
         yield Report(regions=ScalingRegions(self._tree, context.balanced))
         self._set_probe(self._truncated(d[None], None), compared=True)
         while (yield from self._prove()) and not context.standing.closed:
             # The bound has reached what relaxations suggest, so the design is what falls short.
             before = context.value
-            yield from self._design(d, _LAST_DESIGN_TIME)
-            if context.value > before * (1 - LOCAL_ACCURACY * context.options.tol):
+            refined = yield from self._design(d, _LAST_DESIGN_TIME)
+            if not refined and context.value > before * (1 - LOCAL_ACCURACY * context.options.tol):
                 self._budget.checkpoint()
                 return
             self._unmatched = math.inf
+
+    @property
+    def _loops(self) -> LimitedLoops:
+        return self._merger.loops
+
+    def _levels(self, objective: float) -> Array:
+        """The level of each row that relaxations count."""
+        return replace(self._context.objective, layout=self._loops.layout).levels(objective)
 
     @property
     def _target(self) -> float:
@@ -113,33 +127,40 @@ class SplittingSearch:
     def _improve(self, d: Array, start: Ending | None) -> Engine[Array]:
         """Descend from some scalings, design where that ends, and return those scalings."""
         context, level = self._context, self._context.value
-        levels, time = context.objective.levels(level), self._budget.share(_DESCENT_TIME)
+        levels, time = self._levels(level), self._budget.share(_DESCENT_TIME)
         descent = Descent(self._loops, levels, _DESCENDED * self._room, time)
         yield from descent.search(d, start)
         self._designed = best = descent.best
         d = d if best is None else best.edges[0]
-        yield from self._design(d, _DESIGN_TIME)
+        refined = yield from self._design(d, _DESIGN_TIME)
         # A worst-case gain was minimized at the levels of the old design, so it may fall further.
-        if context.objective.gain and context.value < (1 - context.options.tol) * level:
+        if refined or (
+            context.objective.gain and context.value < (1 - context.options.tol) * level
+        ):
             return (yield from self._improve(d, best.ending() if best else None))
         if best is not None and not context.objective.gain:
             self._unmatched = min(self._unmatched, level * best.estimates[1] * (1 + self._room / 2))
         return d
 
-    def _design(self, d: Array, time: float) -> Engine[None]:
+    def _design(self, d: Array, time: float) -> Engine[bool]:
+        """Design for a share of the time; True if that has shown channels to be merged wrongly."""
         context, known, warm = self._context, self._designed, None
-        weights = 1 / (context.objective.levels(context.value) * d[self._layout.z])
+        weights = 1 / (self._levels(context.value) * d[self._loops.layout.z])
         if known is not None:
             weights, d, now = known.weights, known.edges[0], known.iteration.now
             if not self._loops.limits:
                 warm = WarmStart(now.Q, now.G, known.iteration.solver.step)
         tol, budget = _DESIGNED * self._room, self._budget.share(time)
-        found = yield from design_at(context.balanced, weights, d, tol, budget, warm)
-        yield from offer(context.balanced, found, weights, d)
+        found = yield from design_at(self._loops, weights, d, tol, budget, warm)
+        yield from offer(self._loops, found, weights, d)
+        levels = context.objective.levels(context.value)
+        if found.best is None or not self._merger.admit(found.best.controller, levels, d):
+            return False
+        self._designed, self._probe_target = None, math.nan
+        return True
 
     def _truncated(self, edges: Array, start: Ending | None) -> Relaxation:
-        levels = self._context.objective.levels(self._target)
-        weights = 1 / (levels * edges.sum(axis=0)[self._layout.z])
+        weights = 1 / (self._levels(self._target) * edges.sum(axis=0)[self._loops.layout.z])
         return Relaxation(self._loops, weights, edges, self._room, start, truncated=True)
 
     def _set_probe(self, probe: Relaxation, *, compared: bool) -> None:

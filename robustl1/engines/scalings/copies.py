@@ -30,27 +30,26 @@ from robustl1.systems.youla import Youla
 class LimitedLoops:
     """The loops of a plain parameterization that keep some limits.
 
-    The blocks see the first errors and disturbances, times ``rows`` and ``cols``. Those with a
-    factor of zero are left out.
+    The blocks see ``left @ T @ right``, where ``T`` is the loop's first channels.
     """
 
     youla: Youla
     limits: tuple[Limit, ...]
     layout: BlockLayout
-    rows: Array
-    cols: Array
+    left: Array
+    right: Array
 
     def problem(self, weights: Array, edges: Array) -> Problem:
         """Minimize the largest ``weights[i] * sum_k (R_k edges[k])[i]``, within the limits."""
         source, count = self.youla.plant, len(edges)
         plant = source if count == 1 else _copied(self.youla, count)
-        picked = np.flatnonzero(self.rows)
-        s, factors = plant.system, (weights * self.rows[picked])[:, None]
-        plant, rows = with_errors(plant, factors * s.C[picked], factors * s.D[picked], "scaled")
-        copies, channels = np.nonzero(edges[:, self.layout.w])
-        picked = np.flatnonzero(self.cols)[channels]
-        s, factors = plant.system, edges[copies, self.layout.w[channels]] * self.cols[picked]
-        B, D = (M[:, copies * source.nw + picked] * factors for M in (s.B, s.D))
+        s, left = plant.system, weights[:, None] * self.left
+        C, D = (left @ M[: left.shape[1]] for M in (s.C, s.D))
+        plant, rows = with_errors(plant, C, D, "scaled")
+        padded = np.pad(self.right, ((0, source.nw - len(self.right)), (0, 0)))
+        s, factors = plant.system, edges[:, self.layout.w].ravel()
+        right = (np.kron(np.eye(count), padded) * factors)[:, factors > 0]
+        B, D = (M[:, : len(right)] @ right for M in (s.B, s.D))
         plant, cols = with_disturbances(plant, B, D, "scaled")
         goal = PeakTerm(name="the scaled loop", rows=rows, cols=cols, norms=PEAKS)
         limits = (_shifted(limit, k * source.nw) for k in range(count) for limit in self.limits)

@@ -8,12 +8,13 @@ import numpy as np
 from robustl1.certificates.duality import Factors
 from robustl1.engines.routing import choose_engine
 from robustl1.engines.scalings.context import LOCAL_ACCURACY, VANISHING, SearchContext
+from robustl1.engines.scalings.copies import LimitedLoops
 from robustl1.engines.scalings.problem import BalancedProblem, FiniteParameter
-from robustl1.engines.splitting import WarmStart
+from robustl1.engines.splitting import REGULARIZATION, WarmStart
 from robustl1.runtime.budget import Budget
 from robustl1.search import Candidate, Conflict, Engine, Outcome, Report, Steps, subsearch
+from robustl1.specifications.problem import Problem
 from robustl1.systems.realization import Array, Realization
-from robustl1.systems.scaling import scaled_channels
 from robustl1.systems.youla import normalized_youla
 
 # The gap of a design that only has to keep the limits
@@ -21,7 +22,7 @@ _ROUGH_GAP = 0.3
 
 
 def design_at(
-    balanced: BalancedProblem,
+    loops: LimitedLoops,
     weights: Array,
     d: Array,
     tol: float,
@@ -29,7 +30,7 @@ def design_at(
     warm: WarmStart | None = None,
 ) -> Engine[Outcome]:
     """Minimize the largest ``weights[i] * (R d)[i]`` within the limits."""
-    problem, engine = choose_engine(balanced.loops.problem(weights, d[None]), None, warm)
+    problem, engine = choose_engine(loops.problem(weights, d[None]), None, warm)
     label = "the design at fixed scalings"
     with closing(subsearch(label, engine, problem.score, tol=tol, budget=budget)) as steps:
         try:
@@ -41,7 +42,7 @@ def design_at(
 
 
 def offer(
-    balanced: BalancedProblem,
+    loops: LimitedLoops,
     found: Outcome,
     weights: Array,
     d: Array,
@@ -52,18 +53,16 @@ def offer(
         return
     K, horizon = found.best.controller, found.info.get("horizon")
     origin = None
-    if horizon and not balanced.loops.limits:
-        origin = _parameter(balanced, K, weights, d, horizon)
+    if horizon and not loops.limits:
+        origin = _parameter(loops.problem(weights, d[None]), K, horizon)
     yield Candidate(K, origin, ceiling)
     yield Report(taps=found.info.get("taps"), horizon=horizon)
 
 
-def _parameter(
-    balanced: BalancedProblem, K: Realization, weights: Array, d: Array, length: int
-) -> FiniteParameter | None:
+def _parameter(problem: Problem, K: Realization, length: int) -> FiniteParameter | None:
     """The first taps of a controller's Q. With inner factors, that is ``U~ (T - H) V~``."""
-    plant = scaled_channels(balanced.plant, weights, d[balanced.loops.layout.w])
-    factors = Factors(normalized_youla(plant))
+    plant = problem.plant.restricted(problem.rows, problem.cols)
+    factors = Factors(normalized_youla(plant, REGULARIZATION))
     if not factors.youla.is_inner or not all(factors.youla.shape):
         return None
     change = plant.system.lft(K).impulse(2 * length) - factors.responses(2 * length)[0]
@@ -75,8 +74,8 @@ def meet_limits(balanced: BalancedProblem, budget: Budget) -> Engine[None]:
     """Find a design that keeps the limits, or else say why there is none."""
     layout = balanced.loops.layout
     weights, d = np.ones(len(layout.z)), np.ones(layout.size)
-    found = yield from design_at(balanced, weights, d, _ROUGH_GAP, budget)
-    yield from offer(balanced, found, weights, d)
+    found = yield from design_at(balanced.loops, weights, d, _ROUGH_GAP, budget)
+    yield from offer(balanced.loops, found, weights, d)
     yield from (proof for proof in found.proofs if isinstance(proof, Conflict))
     if found.best is None:
         budget.checkpoint()
@@ -88,9 +87,11 @@ def limited_dk_iteration(context: SearchContext) -> Engine[None]:
     d, previous = 1 / balanced.scalings, math.inf
     while True:
         weights = 1 / d[layout.z]
-        found = yield from design_at(balanced, weights, d, tol / 2, context.budget)
+        found = yield from design_at(balanced.loops, weights, d, tol / 2, context.budget)
         # The iteration's own first answer stands, even if an earlier design was better.
-        yield from offer(balanced, found, weights, d, math.inf if math.isinf(previous) else None)
+        yield from offer(
+            balanced.loops, found, weights, d, math.inf if math.isinf(previous) else None
+        )
         yield Steps()
         context.budget.checkpoint()
         if not VANISHING < context.value < (1 - LOCAL_ACCURACY * tol) * previous:

@@ -168,14 +168,15 @@ class BalancedProblem:
     @cached_property
     def loops(self) -> LimitedLoops:
         """The loops that keep the limits, with the blocks' channels in these units."""
-        problem, nominal, (rows, cols) = self.problem, self.problem.nominal, self._factors
+        problem, nominal = self.problem, self.problem.nominal
+        (left, right), layout = map(np.diag, self._factors), problem.objective.layout
         if nominal is None:
-            return LimitedLoops(problem.plain, (), problem.objective.layout, rows, cols)
+            return LimitedLoops(problem.plain, (), layout, left, right)
         if problem.kept is not None:
-            rows, cols = (kept.copy() for kept in problem.kept)
-            rows[rows > 0], cols[cols > 0] = self._factors
+            rows, cols = (np.diag(kept)[kept > 0] for kept in problem.kept)
+            left, right = left @ rows, cols.T @ right
         youla = replace(problem.plain, plant=nominal.exposed)
-        return LimitedLoops(youla, nominal.limits, problem.objective.layout, rows, cols)
+        return LimitedLoops(youla, nominal.limits, layout, left, right)
 
     def row_norms(self, norms: Array) -> Array:
         """The row norms in these units, for channel norms in the user's."""

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from robustl1.analysis.perron import BlockLayout
 from robustl1.engines.scalings.copies import LimitedLoops
 from robustl1.engines.splitting import MAX_WINDOW, PrimalDualIteration, formulate, splits
 from robustl1.runtime.budget import Budget
@@ -34,6 +35,7 @@ class CopyChannels(NamedTuple):
 class Ending(NamedTuple):
     """The loop and the dual of each copy, in terms that hold for any scalings."""
 
+    layout: BlockLayout
     edges: Array
     T: Array
     G: Array
@@ -46,7 +48,8 @@ class Relaxation:
     """The iteration for `LimitedLoops.problem`. The ``edges`` add up to the scalings.
 
     If ``truncated``, it counts only the first samples of the loop, and serves bounds. Its
-    ``start`` is then that of another truncated one.
+    ``start`` is then that of another truncated one. A start with other channels gives only the
+    length of the window.
     """
 
     def __init__(
@@ -77,7 +80,7 @@ class Relaxation:
             length //= 2
         self.iteration = PrimalDualIteration(formulation, length, tol, truncated=truncated)
         self.channels = self._channels(*formulation.stacked.shape)
-        if start is not None:
+        if start is not None and start.layout is self.layout:
             self._start_from(start)
 
     @property
@@ -153,7 +156,9 @@ class Relaxation:
             own, (on_T, on_G) = np.ix_(rows, cols), self._factors(k)
             T[k][:, single_cols], G[k][:, single_cols] = loop[own] / on_T, dual[own] / on_G
         balances = formulation.stacked.gain_balances[1:].reshape(count, -1)[0]
-        return Ending(self.edges, T, G, iteration.solver.step / formulation.unit, balances)
+        return Ending(
+            self.layout, self.edges, T, G, iteration.solver.step / formulation.unit, balances
+        )
 
     def _channels(self, height: int, width: int) -> list[CopyChannels]:
         """The stacked loop has the objective's channels first, and then each copy's limits."""

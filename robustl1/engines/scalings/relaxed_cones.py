@@ -46,7 +46,10 @@ class RelaxedCones:
     """The cones, from the whole orthant on. Every method works on the weakest, ``cones[0]``."""
 
     def __init__(self, objective: RobustObjective, game: MatrixGame) -> None:
-        self._objective, self._game, self._numbers = objective, game, itertools.count(1)
+        self._game, self._numbers = game, itertools.count(1)
+        # The rows of a block share their level, so cuts count by the sum of their weights.
+        blocks = np.arange(objective.layout.size)
+        self._objective = replace(objective, layout=replace(objective.layout, z=blocks, w=blocks))
         self.cones = [RelaxedCone(0.0, 0, np.eye(objective.layout.size), [], None)]
 
     @property
@@ -86,6 +89,7 @@ class RelaxedCones:
 
     def refine(self, cuts: list[EdgeCut], parts: list[Array], start: Ending, target: float) -> None:
         """Add cuts, and replace the cone by ``parts`` that cover it, such as its `halves`."""
+        cuts = [EdgeCut(np.bincount(start.layout.z, cut.y), cut.costs) for cut in cuts]
         cone, refined = self.cones[0], []
         for mixtures in parts:
             own = [EdgeCut(cut.y, mixtures @ cut.costs) for cut in cone.cuts + cuts]
@@ -102,7 +106,7 @@ class RelaxedCones:
     def _play(self, cone: RelaxedCone, level: float) -> tuple[EdgeCut, Array]:
         """The mixture of cuts that comes closest to proving ``level``, and the edges against it."""
         y, costs = map(np.array, zip(*cone.cuts, strict=True))
-        due = (y * self._objective.levels(level)) @ cone.edges[:, self._objective.layout.z].T
+        due = (y * self._objective.levels(level)) @ cone.edges.T
         units = due.sum(axis=1)
         game = self._game.solve(((costs - due) / units[:, None]).T, np.full(len(y), 1 / len(y)))
         p, shares = game.p / units, np.bincount(game.rows, game.shares, len(cone.edges))

@@ -88,7 +88,7 @@ def test_large_blocks_go_to_splitting_in_any_units():
 def test_every_controller_obeys_the_cuts_of_a_rough_dual(edges):
     plant = check_plant(random_plant(1, nz=3, nw=3, pole_radius=1.2), 1, 1)
     youla, layout = plain_youla(plant), BlockLayout(np.array([0, 1, 1]), np.array([0, 0, 1]))
-    loops, edges = LimitedLoops(youla, (), layout, np.ones(3), np.ones(3)), np.array(edges, float)
+    loops, edges = LimitedLoops(youla, (), layout, np.eye(3), np.eye(3)), np.array(edges, float)
     relaxation = Relaxation(loops, 1 / edges.sum(0)[layout.z], edges, 0.01, None, truncated=True)
     list(relaxation.iterate(lambda lower, upper: lower > 0.95 * upper, 400, Budget()))
     cuts = proved_cuts(relaxation, 1e-3)
