@@ -14,6 +14,7 @@ import slycot
 
 from robustl1.models.nominal import nominal_system
 from robustl1.runtime import options
+from robustl1.systems.bilinear import bilinear
 from robustl1.systems.convert import is_discrete, realize_exactly
 from robustl1.systems.enclosure import lengths
 from robustl1.systems.powers import observability_root, spans
@@ -35,6 +36,9 @@ _ROUNDS, _POINTS = 16, 17
 _QUADRATURE = 1e-11
 # Frequencies this close, relatively, differ by rounding only.
 _TWINS = 1e-13
+# From this order on, a discrete system is searched as its continuous twin. That needs no QZ
+# algorithm, and is six times as fast.
+_LARGE_ORDER = 40
 
 
 def gain_at(system: Realization, discrete: bool, frequencies: Array) -> Array:
@@ -85,6 +89,9 @@ def _model_peak(model: Realization, discrete: bool, tol: float) -> Peak:
 def _level_set_frequency(model: Realization, discrete: bool, tol: float) -> list[float]:
     """The frequency of the peak according to SLICOT, if it finds a finite one."""
     (outputs, inputs), n = model.shape, model.order
+    if discrete and n > _LARGE_ORDER:
+        found = _level_set_frequency(bilinear(model, to_discrete=False), False, tol)
+        return [2 * math.atan(frequency) for frequency in found] or [math.pi]
     matrices = (np.array(M) for M in (model.A, np.eye(n), model.B, model.C, model.D))
     try:
         with warnings.catch_warnings():

@@ -32,6 +32,9 @@ _DISCOUNTS, _LARGEST_DEFECT = (1 - 3e-6, 1 - 1e-4), 1e-3
 _WEAKLY_SEEN = 1e-7
 # Q may be discounted over this share of the dual's length, and at least over so many samples.
 _DISCOUNTED_SHARE, _LEAST_DISCOUNTED = 0.25, 1000
+# A longer correction is tried while the slack falls to this share, or to the second if it is all of
+# the bound.
+_SLOW, _HOPELESS = 0.5, 0.01
 # Covers the rounding errors of the gains at 1 and -1.
 _STEADY_ROUNDING = 1e-9
 
@@ -135,12 +138,15 @@ class Prover:
         )
 
     @property
-    def bounds_q(self) -> bool:
-        """Whether the gains bound Q, so that a bound for all controllers comes readily."""
+    def sees_q(self) -> bool:
+        """Whether the gains see all of Q, apart from zeros on the unit circle."""
         length = 0 if self._gains.banded else 1
-        return self._factors.youla.is_inner and (
-            self._by_samples or self._sight(length).gain > _WEAKLY_SEEN
-        )
+        return self._gains.plain or self._sight(length).gain > _WEAKLY_SEEN
+
+    @property
+    def bounds_q(self) -> bool:
+        """Whether a bound for all controllers comes readily."""
+        return self._factors.youla.is_inner and self.sees_q
 
     def for_all(
         self,
@@ -172,7 +178,7 @@ class Prover:
                 self._witness(proof)
             best = max(best, proof.inequality.bound(proof.product, proof.size))
             slack, before = proof.inequality.slack, slack
-            idle = not self._gains.plain and slack > before / 2
+            idle = not self._gains.plain and slack > before * (_SLOW if best else _HOPELESS)
             if max(best, known) >= (1 - accuracy) * hope or idle or overdue() or margin >= widest:
                 return best
             margin *= 4

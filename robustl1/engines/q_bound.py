@@ -17,7 +17,7 @@ from robustl1.analysis.l1 import peak_gain
 from robustl1.certificates.bound import Scope
 from robustl1.search import Candidate, Score, Verified, Verifier
 from robustl1.specifications.problem import Problem
-from robustl1.systems.rank import NEARLY_PARALLEL, NO_EFFECT, PROBE_POINTS
+from robustl1.systems.rank import NEARLY_PARALLEL, NO_EFFECT, PROBE_POINTS, input_effects
 from robustl1.systems.realization import Array, Realization
 from robustl1.systems.youla import Youla, plain_youla
 
@@ -120,11 +120,10 @@ def verifier(problem: Problem, scope: Scope) -> Verifier:
 
 def _whitening(factor: Realization) -> Array:
     """A square ``W`` such that ``factor @ W`` has a typical gain of 1 in every input direction."""
-    values = factor.evaluate(PROBE_POINTS)
-    columns = np.linalg.norm(values, axis=(0, 1))
-    columns[columns == 0] = 1.0
+    # An input whose gain is only rounding error must not be scaled up to 1.
+    values, columns = factor.evaluate(PROBE_POINTS), input_effects(factor)[0]
     sizes = np.linalg.norm(values / columns, axis=(1, 2))
-    if not sizes.all():
+    if not sizes.min() > NO_EFFECT:
         return np.diag(1 / columns)
     # Every frequency counts equally, and their geometric mean sets the size.
     even = values / columns / sizes[:, None, None] * np.exp(np.log(sizes).mean())

@@ -12,7 +12,7 @@ from robustl1.search.events import Candidate, Conflict, Event, Note, Report, Ste
 
 Status = Literal["optimal", "time_limit", "stalled", "interrupted", "feasible"]
 
-# A bound for a restriction of the search's own is shown only if it cuts the gap to this share.
+# A bound for a restriction of the search's own gets a note only if it cuts the gap to this share.
 _WORTH_SHOWING = 0.5
 # The facts of a search that are fields of `Info`
 _INFO_FACTS = "method", "solver", "program_value", "taps", "horizon"
@@ -141,11 +141,13 @@ class Standing:
         whole = Bound(whole.value, self.scope, whole.certificate)
         if not self._restricted or self._settles(whole):
             return whole
-        # A design outside a restriction may beat its bound, which then says nothing of use.
-        usable = [bound for bound in self._restricted if whole.value < bound.value <= self.upper]
-        best = max(usable, key=lambda bound: (self._settles(bound), bound.value), default=whole)
-        narrows = relative_gap(best.value, self.upper) < _WORTH_SHOWING * self.gap
-        return best if narrows or self._settles(best) else whole
+        # A restriction of the search's own is shown only once a much wider one has gained little.
+        return max(filter(self._settles, self._usable), key=lambda b: b.value, default=whole)
+
+    @property
+    def _usable(self) -> list[Bound]:
+        """A design outside a restriction may beat its bound, which then says nothing of use."""
+        return [bound for bound in self._restricted if self.lower < bound.value <= self.upper]
 
     @property
     def infeasible(self) -> bool:
@@ -292,6 +294,10 @@ class Incumbent(Standing):
         if not bound.scope.contains(self.scope):
             self._notes.append(self._restriction_note(bound.scope))
             self._record(bound.value)
+        elif not self.closed and self._usable:
+            best = max(self._usable, key=lambda bound: bound.value)
+            if relative_gap(best.value, self.upper) < _WORTH_SHOWING * self.gap:
+                self._notes.append(self._restricted_bound_note(best))
         status = "optimal" if self.closed else stopped or unclosed
         info = {
             **{name: self._facts[name] for name in _INFO_FACTS if name in self._facts},
@@ -312,11 +318,20 @@ class Incumbent(Standing):
             self._best, bound, whole, status, stopped, self._facts, info, failure, proofs
         )
 
+    def _cause(self, scope: Scope) -> str:
+        return scope.cause or self._facts.get("restriction") or "The search restricted itself"
+
     def _restriction_note(self, scope: Scope) -> str:
-        cause = scope.cause or self._facts.get("restriction") or "The search restricted itself"
-        widened = "A much wider bound on Q gains less than tol. " if self.closed else ""
         whole = "all controllers" if self.scope.kind == "all" else "the problem as stated"
-        return f"{cause}. {widened}For {whole}, the bound is {self.lower:.6g}."
+        return (
+            f"{self._cause(scope)}. A much wider bound on Q gains less than tol. For {whole}, the "
+            f"bound is {self.lower:.6g}."
+        )
+
+    def _restricted_bound_note(self, bound: Bound) -> str:
+        scope = bound.scope
+        within = scope.family or f"q_bound={scope.q_bound:g}"
+        return f"{self._cause(scope)}. With {within}, no controller gets below {bound.value:.6g}."
 
     def _failure(self, status: Status) -> InfeasibleError | SolverError:
         if self._conflict is not None:

@@ -75,7 +75,8 @@ class Splitting:
         self._hidden = [0.0] * len(program.limits)
         H = window.H
         self.levels = Levels(program, H[:, :, :0])
-        self.step = 3 * program.values(H)[0] / (_inner(H, H) or 1.0) or 1.0
+        energy = sum(_inner(block.of(H), block.of(H)) for block in program.blocks)
+        self.step = 3 * program.values(H)[0] / (energy or 1.0) or 1.0
         Q = window.resized(np.zeros((*window.shape, 0)), window.taps)
         self._restart(Q, H[:, :, :0], H, Q)
 

@@ -23,7 +23,7 @@ Channels = tuple[list[int], slice]
 _WHITE = 0.02
 # The most work on the recursion, as order^2 * size^3 in floating-point operations; its most steps;
 # and the most entries of a spectrum. Beyond the last, no inverse is worth its cost.
-_MOST_WORK, _MOST_ORDER, _MOST_ENTRIES = 1 << 30, 1024, 1 << 20
+_MOST_WORK, _MOST_ORDER, _MOST_ENTRIES = 1 << 27, 1024, 1 << 20
 
 
 def normal_spectrum(U: Array, V: Array, blocks: Iterable[Channels], ridge: float) -> Array | None:
@@ -97,7 +97,10 @@ def _predictors(spectrum: Array, length: int, taps: int) -> _Predictors:
             if order == taps - 1:  # that is exact
                 return _Predictors(forward, backward)
             W = fft.rfft(forward, length, axis=0)
-            excess = np.linalg.norm(W.conj().mT @ spectrum @ W - np.eye(m), axis=(1, 2)).max()
+            errors_left = W.conj().mT @ spectrum @ W - np.eye(m)
+            excess = np.linalg.norm(errors_left, axis=(1, 2)).max()
+            if order == most:
+                excess = np.linalg.eigvalsh(errors_left).max()
             if excess <= _WHITE or order == most:
                 return _Predictors(*(X / np.sqrt(1 + excess) for X in (forward, backward)))
             look *= 2

@@ -23,6 +23,8 @@ from robustl1.systems.youla import normalized_youla, plain_youla
 _STRESSES = 10.0, 100.0, 1e4
 # The accuracy to which a conflict says how far the limits must move
 _CONFLICT_TOL = 4e-4
+# The shares of the gap and of the time for a search without the limits; that of one without a ball
+_FREE_TOL, _FREE_TIME, _UNBOUNDED_TIME = 0.8, 0.6, 0.15
 # The usage that a Riccati design aims for, and the share of the time that it may take
 _WITHIN, _RICCATI_TIME = 0.97, 0.25
 
@@ -50,7 +52,24 @@ def splitting(
         yield from rescue
         if standing.best is None:
             return
+        if problem.limits and standing.scope.q_bound is None:
+            yield from _without_limits(problem, standing)
     yield from _optimize(formulation, ill_conditioned, warm, standing, rescue)
+
+
+def _without_limits(problem: Problem, standing: Standing) -> Engine[None]:
+    """Solve the problem without its limits. That bounds it too, and settles it if they are idle."""
+    free = replace(problem, limits=())
+    found = yield from subsearch(
+        "the search without the limits",
+        partial(splitting, free, formulate(free), None),
+        free.score,
+        tol=_FREE_TOL * standing.tol,
+        budget=standing.budget.share(_FREE_TIME),
+    )
+    yield from found.proofs
+    if found.best is not None:
+        yield Candidate(found.best.controller)
 
 
 def _within_limits(problem: Problem, formulation: Formulation, standing: Standing) -> Engine[None]:
@@ -111,6 +130,12 @@ def _optimize(
             return
         yield from rescue or ()
         if standing.best is None:
+            return
+    elif factors.youla.is_inner and not ill_conditioned:
+        # A ball damps slow modes that these factors hold exactly.
+        iteration = PrimalDualIteration(formulation, formulation.first_length, standing.tol)
+        yield from GapSearch(iteration, standing).design(_UNBOUNDED_TIME)
+        if standing.closed:
             return
     cause = "The gains leave part of Q unseen"
     if ill_conditioned:

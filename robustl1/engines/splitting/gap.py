@@ -8,7 +8,7 @@ from robustl1.engines.splitting.endings import endings, of_relaxation, tapered
 from robustl1.engines.splitting.formulation import MAX_WINDOW
 from robustl1.engines.splitting.iteration import Iterate, PrimalDualIteration
 from robustl1.engines.splitting.realizing import Realizer
-from robustl1.runtime.budget import OutOfTime
+from robustl1.runtime.budget import Budget, OutOfTime
 from robustl1.search import Engine, Report, Standing, Steps
 from robustl1.systems.realization import Array
 
@@ -21,6 +21,8 @@ _WINDOW_SHARE = 0.7
 _SHORT, _FAR_SHORT = 0.15, 0.25
 # In steps: the cost of a review, of a design to verify, and the least for which a window grows
 _REVIEW_STEPS, _DESIGN_STEPS, _GROWTH_STEPS = 70, 20, 150
+# With channels that no gain reads, a longer window and its proof need this many times the steps.
+_UNCOVERED_COST = 6
 # A relaxation that needs this many times the window's length shows the window to be too short.
 _FAR_LONGER = 16
 # What a step costs beyond its samples, in samples
@@ -39,6 +41,8 @@ _RESIDUAL_SHARE = 0.05
 _FAIR_SHARE = 0.1
 # A slow window is reviewed after this share of the time, and then whenever the time has doubled.
 _FIRST_REVIEW = 0.2
+# Work that takes this share of the remaining time counts as slow.
+_DEAR = 0.05
 
 
 class GapSearch:
@@ -61,7 +65,8 @@ class GapSearch:
         self._relaxation: PrimalDualIteration | None = None
         self.realizer = Realizer(iteration, standing)
         self._review_due = math.inf
-        self._hopeful = True
+        #: False once a bound for all controllers has fallen far short, or has failed for good.
+        self._hopeful = self._seen = True
         self._next_try = 0
         self._reviewed: Iterate | None = None
         self._review_seconds = 0.0
@@ -113,7 +118,8 @@ class GapSearch:
 
     def _may_grow(self, iteration: PrimalDualIteration) -> bool:
         spare = self._budget.remaining - self._reserve
-        return 2 * iteration.size <= MAX_WINDOW and spare > _GROWTH_STEPS * iteration.pace
+        steps = _GROWTH_STEPS * (1 if iteration.solver.program.covered else _UNCOVERED_COST)
+        return 2 * iteration.size <= MAX_WINDOW and spare > steps * iteration.pace
 
     def approach(self, gap: float, steps: int) -> Engine[bool]:
         """Iterate, growing a short window, until its gap is small; False if the steps ran out."""
@@ -126,6 +132,8 @@ class GapSearch:
                 iteration.rebalance(changes)
                 self._relaxation = None
             elif iteration.horizon_too_short and self._may_grow(iteration):
+                if _GROWTH_STEPS * iteration.pace > _DEAR * self._budget.remaining:
+                    yield from self._secure()
                 iteration.grow()
             elif (iteration.primal and iteration.gap <= gap) or self.below_threshold:
                 return True
@@ -133,6 +141,12 @@ class GapSearch:
                 iteration.iterations >= end or self._late or self._budget.elapsed > self._review_due
             ):
                 return False
+
+    def design(self, share: float) -> Engine[None]:
+        """Spend at most a share of the time on a good design, without any proof."""
+        self._review_due = self._budget.elapsed + share * self._budget.remaining
+        yield from self.approach(_WINDOW_SHARE * self._tol, _FIRST_STEPS)
+        yield from self._realize() if self.iteration.primal else self._secure()
 
     def close(self, rescue: Engine[None] | None = None) -> Engine[None]:
         """Search until the gap is closed, the time is up, or progress stops.
@@ -151,6 +165,8 @@ class GapSearch:
                 False,
                 max(self._review_due, 2 * self._budget.elapsed),
             )
+            if late or not converged:
+                yield from self._secure()
             if standing.best is not None or iteration.primal is not None:
                 grow = yield from self._review()
             if self.finished or (self.realizer.unverifiable and not self._ball):
@@ -178,17 +194,10 @@ class GapSearch:
             return (yield from self._realize()) > _SHORT * iteration.gap
         began, promised = budget.elapsed, iteration.dual.value
         size, grow = max(iteration.gap, self._tol) * iteration.upper, False
-        # With little time left, a design is worth more than a bound.
-        if (
-            iteration.primal
-            and self._late
-            and iteration.upper < (1 - _ROUGH_GAP) * self._standing.upper
-        ):
-            yield from self._realize()
         G, fresh = iteration.dual.sequence, iteration.dual is not self._reviewed
         self._reviewed = iteration.dual
         if fresh and iteration.formulation.prover.has_steady_zero:
-            yield from self._prove_steady(G)
+            yield from self._prove_steady(G, budget.share(_DEAR))
         for dual in endings(G, iteration.solver.program) if fresh else ():
             if self.lower >= promised - _SHORT * size or self.finished or budget.remaining == 0:
                 break
@@ -203,7 +212,7 @@ class GapSearch:
         self._review_seconds = max(self._review_seconds, budget.elapsed - began)
         return grow
 
-    def _prove_steady(self, G: Array) -> Engine[None]:
+    def _prove_steady(self, G: Array, budget: Budget) -> Engine[None]:
         """Try for a bound for all controllers from the constant part of a dual iterate."""
         N, program, formulation = (
             G.shape[2],
@@ -211,12 +220,13 @@ class GapSearch:
             self.iteration.formulation,
         )
         for stop in (max(4, N // 8), max(4, N // 32), N // 2):
-            if self._budget.remaining > 0 and not self._standing.closed:
+            if budget.remaining > 0 and not self._standing.closed and self._seen:
                 past = tapered(G, program, ramp(stop + 1, stop // 2, stop)).past
                 dual = formulation.for_prover(Dual(G[:, :, :stop], past))
                 bound = formulation.prover.for_all_with_steady_gains(
                     dual, stop // 2, stop, _RESIDUAL_SHARE * self._tol, self._standing.lower
                 )
+                self._seen = bound > 0 or formulation.prover.sees_q
                 yield Bound(bound, ALL, "dual sequence")
 
     def _prove(self, dual: Dual, margin: int) -> Engine[None]:
@@ -231,7 +241,7 @@ class GapSearch:
                 self._ball_bound = max(self._ball_bound, bound)
             yield Bound(self._ball_bound, self.scope, "dual sequence")
         # With zeros on the unit circle this seldom closes the gap, so it gets few chances.
-        if not self._ball or self._hopeful:
+        if not self._ball or (self._hopeful and self._seen):
             own, known = formulation.for_prover(dual), self._standing.lower
             bound = formulation.prover.for_all(own, margin, accuracy, known=known)
             yield Bound(bound, ALL, "dual sequence")
@@ -271,6 +281,15 @@ class GapSearch:
                     relaxation.grow()
         return relaxation.length >= _FAR_LONGER * iteration.length
 
+    def _secure(self) -> Engine[None]:
+        """Before slow work, verify a rough design if the best one is much worse."""
+        iteration, standing, now = self.iteration, self._standing, self.iteration.now
+        latest = Iterate(now.upper * iteration.formulation.unit, now.Q, now.usage)
+        iterate = iteration.primal or latest
+        if standing.best is not None and iterate.value < (1 - _ROUGH_GAP) * standing.upper:
+            goal, budget = (1 + _FAIR_GAP) * iterate.value, self._budget.less(self._reserve / 2)
+            yield from self.realizer.offer(iterate, goal, budget, thorough=False)
+
     def _realize(self) -> Engine[float]:
         """Verify the best iterate; return by how much its loop is worse than it looked."""
         iteration, standing, late = self.iteration, self._standing, self._late
@@ -285,4 +304,8 @@ class GapSearch:
             if standing.upper < goal + 2 * _FAIR_SHARE * gap * (not late):
                 return 0.0
         budget = self._budget.less(self._reserve / 2)
-        return (yield from self.realizer.offer(goal, budget, thorough=decisive or late))
+        return (
+            yield from self.realizer.offer(
+                iteration.primal, goal, budget, thorough=decisive or late
+            )
+        )

@@ -2,11 +2,13 @@
 
 import math
 
-from robustl1.engines.splitting.iteration import PrimalDualIteration
+from robustl1.engines.splitting.iteration import Iterate, PrimalDualIteration
 from robustl1.runtime.budget import Budget
-from robustl1.search import Candidate, Engine, Standing, Steps
+from robustl1.search import Candidate, Engine, Standing, Steps, Verified
+from robustl1.specifications.problem import Measurement
 from robustl1.systems.compression import MAX_ORDER, compress
 from robustl1.systems.realization import Realization
+from robustl1.systems.youla import plain_youla
 
 # The order at which compression starts
 _FIRST_ORDER = 32
@@ -18,6 +20,10 @@ _REFIT_STEPS, _REFIT_SHARE = 100, 1 / 3
 _TELLING_STEPS = 24
 # Compression may use all of the room within the limits but this share.
 _KEPT_ROOM = 0.1
+# A mixture has the states of both designs, so it must close this share of the gap.
+_WORTH_MIXING = 0.5
+# A mixture stays this far within the limits, for the rounding of its measurement.
+_ROUNDING = 1e-6
 
 
 class Realizer:
@@ -29,17 +35,20 @@ class Realizer:
         #: Whether the last design was too sensitive to rounding to be verified.
         self.unverifiable = False
 
-    def offer(self, goal: float, budget: Budget, *, thorough: bool) -> Engine[float]:
-        """Verify a ``Q`` that reaches ``goal``; return by how much it is worse than it looked.
+    def offer(
+        self, iterate: Iterate, goal: float, budget: Budget, *, thorough: bool
+    ) -> Engine[float]:
+        """Verify a model that reaches ``goal``; return by how much it is worse than it looked.
 
         A ``thorough`` attempt goes to higher orders, and refits the models that fall short.
         """
         iteration, seen, steps = self._iteration, {}, []
-        assert iteration.primal is not None
+        margin = iteration.solver.margin
+        allowed = 1 - _KEPT_ROOM * margin if iterate.usage <= 1 else iterate.usage + margin
 
         def excess(Q: Realization) -> float:
             seen[Q] = value, usage = iteration.values(Q)
-            return max(value / goal - 1, usage - 1 + _KEPT_ROOM * iteration.solver.margin)
+            return max(value / goal - 1, usage - allowed)
 
         def refit(model: Realization) -> Realization:
             fitted, taken = self._refit(model, goal, budget)
@@ -48,17 +57,17 @@ class Realizer:
 
         most = min(self._affordable_order(), (4 if thorough else 2) * self._order)
         Q = compress(
-            iteration.primal.sequence,
+            iterate.sequence,
             excess,
             first=min(self._order, most),
             most=most,
             keep_trying=lambda: budget.remaining > 0,
-            refit=refit if thorough or iteration.solver.program.limits else None,
+            refit=refit if thorough and iterate.usage <= 1 else None,
         )
         passed, formulation = excess(Q) <= 0, iteration.formulation
         self._order = max(_FIRST_ORDER, Q.order if passed else most)
         value, usage = seen[Q]
-        if not passed and (usage > 1 or value >= self._standing.upper):
+        if not passed and not self._mixed_value(value, usage) < self._standing.upper:
             return 0.0
         verified = yield Candidate(formulation.factors.youla.controller(Q.scaled(formulation.unit)))
         self._verified_order = max(_FIRST_ORDER, Q.order)
@@ -67,7 +76,32 @@ class Realizer:
         self.unverifiable = verified is None
         if verified is None:  # no window mends a loop that rounding spoils
             return 0.0
-        return math.inf if passed and not verified.feasible else verified.value - value
+        if not verified.feasible and isinstance(verified.measurement, Measurement):
+            yield from self._mix(verified, verified.measurement.usage)
+        return math.inf if usage <= 1 and not verified.feasible else verified.value - value
+
+    def _share(self, usage: float) -> float:
+        """How much of the best design brings one that is beyond the limits within them."""
+        best = self._standing.best
+        if usage <= 1 or best is None or not isinstance(best.measurement, Measurement):
+            return 0.0 if usage <= 1 else 1.0
+        return min(1.0, (usage - 1 + _ROUNDING) / max(usage - best.measurement.usage, _ROUNDING))
+
+    def _mixed_value(self, value: float, usage: float) -> float:
+        """A bound on the objective of that mixture, since every gain is convex in Q."""
+        share, upper = self._share(usage), self._standing.upper
+        return value + share * (upper - value) if 0 < share < 1 else upper if share else value
+
+    def _mix(self, beyond: Verified, usage: float) -> Engine[None]:
+        """Verify that mixture, if it promises to close a fair part of the gap."""
+        standing, share = self._standing, self._share(usage)
+        gain = standing.upper - self._mixed_value(beyond.value, usage)
+        if standing.best is not None and gain > _WORTH_MIXING * standing.gap * standing.upper:
+            youla = plain_youla(self._iteration.formulation.stacked.source)
+            first, second = (
+                youla.parameter(design.controller) for design in (beyond, standing.best)
+            )
+            yield Candidate(youla.controller(first.scaled(1 - share) + second.scaled(share)))
 
     def _affordable_order(self) -> int:
         """The highest order that there is time to verify."""
