@@ -12,6 +12,7 @@ from robustl1.results import Plotter
 from robustl1.specifications.envelope import EnvelopeTerm
 from robustl1.specifications.gains import InducedTerm
 from robustl1.specifications.hinf import HinfTerm
+from robustl1.specifications.placing import SummedTerm
 from robustl1.specifications.problem import Problem
 from robustl1.specifications.terms import Loop, Term
 from robustl1.systems.realization import Array
@@ -24,7 +25,8 @@ def objective_weights(problem: Problem, shape: tuple[int, ...]) -> Array:
     all of them. Likewise, all outputs count if the objective reads none.
     """
     weights = np.zeros(shape)
-    for weight, term in problem.objective:
+    for weight, placed in problem.objective:
+        term = placed.stated if isinstance(placed, SummedTerm) else placed
         rows = [row for row in term.rows if row < shape[0]]
         cols = [col for col in term.cols if col < shape[1]] or list(range(shape[1]))
         weights[np.ix_(rows, cols)] += weight

@@ -10,7 +10,8 @@ from robustl1.specifications.integrated import IntegratedTerm
 from robustl1.specifications.margins import MarginTerm
 from robustl1.specifications.terms import Term
 from robustl1.systems.extension import (
-    split_integrating_weights,
+    IntegratingWeights,
+    integrating_weights,
     with_disturbances,
     with_errors,
     with_integrator,
@@ -23,7 +24,7 @@ from robustl1.systems.integral_action import (
     steady_relation,
 )
 from robustl1.systems.plant import Plant, require_stabilizable
-from robustl1.systems.realization import Array, Realization
+from robustl1.systems.realization import Array
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -35,21 +36,19 @@ class SummedTerm(PeakTerm):
 
 def place(plant: Plant, terms: list[Term]) -> tuple[Plant, dict[Term, Term]]:
     """The plant that a design works on, and each term on its channels there."""
-    user = plant
     placed: dict[Term, Term] = {}
-    weights = split_integrating_weights(plant)
-    if weights is not None:
+    # For rows of the plant, the combinations of y whose running sums they still lack
+    lacking: list[tuple[tuple[int, ...], Array]] = []
+    if weights := integrating_weights(plant):
         _refuse_initial_states(terms)
-        rest, seen, M, N = weights
         # The weights' states are -M x plus the sums of N y, which the integrators supply below.
-        plant = _without_weights(plant, replace(rest, C=rest.C - seen @ M))
+        lacking.append((tuple(range(plant.nz)), weights.seen @ weights.relation.N))
+        plant = _without_weights(plant, weights)
     require_stabilizable(plant)
     for at in ("input", "output"):
         if margins := [t for t in terms if isinstance(t, MarginTerm) and t.at == at]:
             plant, rows, cols = with_probe(plant, at)
             placed |= {term: term.placed(rows, cols) for term in margins}
-    # For rows of the plant, the combinations of y whose running sums they still lack
-    lacking = [] if weights is None else [(tuple(range(user.nz)), seen[: user.nz] @ N)]
     for term in terms:
         if isinstance(term, IntegratedTerm):
             plant, placed[term], sums = _with_step_channels(plant, term)
@@ -72,7 +71,9 @@ def _refuse_initial_states(terms: list[Term]) -> None:
         )
 
 
-def _without_weights(plant: Plant, rest: Realization) -> Plant:
+def _without_weights(plant: Plant, weights: IntegratingWeights) -> Plant:
+    change = np.pad(weights.seen @ weights.relation.M, ((0, plant.nmeas), (0, 0)))
+    rest = replace(weights.rest, C=weights.rest.C - change)
     units = replace(plant.units, states=np.ones(rest.order))
     states = tuple(f"x[{i}]" for i in range(rest.order))
     return replace(plant, system=rest, units=units, states=states, origin=plant)

@@ -4,16 +4,25 @@ The extended plant remembers the user's, and results show that one.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as sla
 
 from robustl1.errors import PlantError
 from robustl1.systems.channels import signal_names
-from robustl1.systems.integral_action import Integrator, steady_relation, unseen_integrators
+from robustl1.systems.integral_action import (
+    Integrator,
+    SteadyRelation,
+    steady_relation,
+    unseen_integrators,
+)
 from robustl1.systems.modes import unstabilizable_mode
 from robustl1.systems.plant import Plant
 from robustl1.systems.realization import Array, Realization
+
+# A state with so small a share of a unit vector has it from rounding.
+_NO_PART = 1e-9
 
 
 def with_errors(plant: Plant, C: Array, D: Array, name: str) -> tuple[Plant, tuple[int, ...]]:
@@ -69,20 +78,33 @@ def with_integrator(plant: Plant, integrator: Integrator, cause: str) -> Plant:
     return plant
 
 
-def split_integrating_weights(plant: Plant) -> tuple[Realization, Array, Array, Array] | None:
-    """Take apart a plant whose errors integrate a signal that its measurements fix at rest.
+class IntegratingWeights(NamedTuple):
+    """A plant whose errors also hold running sums that no measurement sees."""
+
+    rest: Realization
+    #: The signals that are summed, as rows of ``[C, D]`` of the rest.
+    summed: Array
+    #: How each error sees the sums.
+    seen: Array
+    relation: SteadyRelation
+
+
+def integrating_weights(plant: Plant) -> IntegratingWeights | None:
+    """Take apart a plant whose errors integrate signals that its measurements fix at rest.
 
     Such a weight is no physical state, and only an integrator in the controller keeps it bounded.
-    Return the rest of the plant, how the errors see the weights' states, and ``M`` and ``N`` of
-    the signal that those states sum; or ``None`` if there is no such weight.
     """
     s = plant.system
     hidden = unseen_integrators(s.A, s.C[plant.nz :])
     if not hidden.size:
         return None
     # A weight has states of its own as a rule, and the others then keep their coordinates.
-    own = np.abs(hidden).max(axis=1) > 1e-9
-    kept = np.eye(s.order)[:, ~own] if own.sum() == hidden.shape[1] else sla.null_space(hidden.T)
+    own = np.abs(hidden).max(axis=1) > _NO_PART
+    if own.sum() == hidden.shape[1]:
+        hidden, kept = np.eye(s.order)[:, own], np.eye(s.order)[:, ~own]
+    else:
+        kept = sla.null_space(hidden.T)
     rest = Realization(kept.T @ s.A @ kept, kept.T @ s.B, s.C @ kept, s.D)
-    relation = steady_relation(rest, hidden.T @ np.hstack([s.A @ kept, s.B]), plant.nmeas)
-    return relation and (rest, s.C @ hidden * (np.arange(len(s.C)) < plant.nz)[:, None], *relation)
+    summed = hidden.T @ np.hstack([s.A @ kept, s.B])
+    relation = steady_relation(rest, summed, plant.nmeas)
+    return relation and IntegratingWeights(rest, summed, s.C[: plant.nz] @ hidden, relation)

@@ -10,8 +10,8 @@ from robustl1.analysis.band import band_peak
 from robustl1.analysis.frequency import frequency_peak
 from robustl1.analysis.induced import PEAKS
 from robustl1.runtime.budget import Budget
-from robustl1.systems.multiprecision import BallSystem, balls, rounded
-from robustl1.systems.realization import OFF_ROUND, Realization
+from robustl1.systems.multiprecision import EPS, BallSystem, balls, rounded, solve
+from robustl1.systems.realization import OFF_ROUND, Array, Realization
 from robustl1.systems.rounded import Rounded, feedback
 from robustl1.verification import frequency_domain, time_domain
 from robustl1.verification.exact import Interval, Powers, cayley, connected
@@ -19,7 +19,7 @@ from robustl1.verification.statement import Quantity
 
 # The first level to try above a peak. A design adds 2e-9 to one that it knows within 5e-10.
 _ABOVE_PEAK = 1 + 1.2e-9
-# A feedthrough this far below the terms that it is summed from is cancelled, but for rounding.
+# A feedthrough or a steady-state error this far below the terms that it is summed from is rounding.
 _CANCELLED = 1e-9
 
 
@@ -28,14 +28,23 @@ class NotCovered(Exception):
 
 
 class ExactLoop:
-    """The loop of a plant and a controller, at the precision at which it was made."""
+    """The loop of a plant and a controller, at the precision at which it was made.
+
+    With ``weights``, the last errors of ``P`` are summed over time, and added to the others.
+    """
 
     def __init__(
-        self, P: Realization, K: Realization, start: Sequence[Realization], discrete: bool
+        self,
+        P: Realization,
+        K: Realization,
+        start: Sequence[Realization],
+        discrete: bool,
+        weights: Array | None = None,
     ) -> None:
         self._P, self._K, self._discrete = P, K, discrete
         self._loop, self._start = feedback(P, K), [feedback(P, step) for step in start]
         self._exact = self._system = self._loop.balls()
+        self._weights, self._unweighted = weights, self._exact
         if not discrete:
             self._system = cayley(self._exact, self._rate)
         self.powers = Powers(self._system.A, Budget())
@@ -52,6 +61,8 @@ class ExactLoop:
     def enclosures(self, quantity: Quantity, claimed: float) -> Iterator[Interval]:
         """Ever narrower enclosures of a quantity of a stable loop, without its weight."""
         kind, data, powers = quantity.kind, quantity.data, self.powers
+        if self._weights is not None and not self._add_sums(self._weights, quantity):
+            return iter([(math.inf, math.inf)])
         rows, cols = list(quantity.rows), [] if kind == "initial_state" else list(quantity.cols)
         system, exact = self._system.select(rows, cols), self._exact.select(rows, cols)
         loop, *start = (s.select(rows, cols) for s in (self._loop, *self._start))
@@ -69,6 +80,9 @@ class ExactLoop:
         match kind:
             case "peak" if not start:
                 return time_domain.peak(system, powers)
+            case "integrated" if not start:
+                summed, settles = self._summed(system)
+                return time_domain.peak(summed, powers) if settles else iter([(math.inf, math.inf)])
             case "peak" | "induced":
                 return time_domain.induced(loop, start, None, data.get("norms", PEAKS), powers)
             case "initial_state":
@@ -82,6 +96,31 @@ class ExactLoop:
             case "robust":
                 return time_domain.robust(system, powers, data)
         raise NotCovered(f"this release has no proof for a gain of the kind {kind}")
+
+    def _summed(self, system: BallSystem) -> tuple[BallSystem, bool]:
+        """The running sum of a response, and whether it ends at zero but for rounding."""
+        A, B, C, D = system
+        shifted = A - balls(np.eye(A.nrows()))
+        C, state = solve(shifted.transpose(), C.transpose()).transpose(), solve(shifted, B)
+        left, terms = (np.abs(rounded(M)[0]) for M in (D - C * B, D))
+        terms += np.abs(rounded(system.C)[0]).sum(axis=1)[:, None] * np.abs(rounded(state)[0]).max(
+            axis=0
+        )
+        if left.max() > EPS**2 * terms.max():
+            self.remarks.append(f"apart from a steady-state error of {left.max():.1e}")
+        return BallSystem(A, B, C, 0 * D), bool(np.all(left <= _CANCELLED * terms))
+
+    def _add_sums(self, weights: Array, quantity: Quantity) -> bool:
+        """Give the loop its integrating weights; False if a sum that counts grows for ever."""
+        if self._start:
+            raise NotCovered("an integrating weight is proved for a time-invariant law only")
+        own = self._unweighted.select(slice(len(weights)))
+        sums = self._unweighted.select(slice(len(weights), None))
+        seen = sums.between(weights, np.eye(sums.D.ncols()))
+        settles = self._summed(seen.select(list(quantity.rows), list(quantity.cols)))[1]
+        self._exact = self._system = own._replace(C=own.C + self._summed(seen)[0].C)
+        self._loop = Rounded.from_balls(lambda: self._exact)
+        return settles
 
     def _has_feedthrough(self, rows: list[int], cols: list[int]) -> bool:
         """Whether a continuous loop has more than rounding leaves of a cancelled feedthrough."""

@@ -18,6 +18,7 @@ from robustl1.systems.realization import Realization
 from robustl1.verification.exact import Interval, TooFewBits, Undecided
 from robustl1.verification.finite_horizon import LIMITS, tube_values
 from robustl1.verification.loops import ExactLoop, NotCovered
+from robustl1.verification.plants import without_weights
 from robustl1.verification.report import Claim, Verdict, Verification
 from robustl1.verification.statement import SumClaim, statement_of
 
@@ -122,6 +123,9 @@ class _Loops:
                 f"{result.plant.ncon} control(s) and {result.plant.nmeas} measurement(s). Pass a "
                 "result as its design returned it."
             )
+        self._weights = None
+        if self.discrete and (apart := without_weights(result.plant)) is not None:
+            self.plant, self._weights = apart
         self._start = start if all(step.order == self._K.order for step in start) else None
         self._known: dict[tuple[Realization, int], ExactLoop] = {}
         self.remarks: list[str] = []
@@ -130,7 +134,8 @@ class _Loops:
         budget.checkpoint()
         key = plant or self.plant, bits
         if key not in self._known:
-            self._known[key] = ExactLoop(key[0], self._K, self._start or (), self.discrete)
+            start, weights = self._start or (), None if plant else self._weights
+            self._known[key] = ExactLoop(key[0], self._K, start, self.discrete, weights)
         loop = self._known[key]
         loop.powers.budget, loop.remarks = budget, self.remarks
         return loop

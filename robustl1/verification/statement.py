@@ -19,11 +19,15 @@ from robustl1.specifications.budgeted_gain import BudgetedGain, BudgetTerm
 from robustl1.specifications.envelope import EnvelopeTerm
 from robustl1.specifications.gains import H2Term, InducedTerm, InitialStateTerm, PeakTerm
 from robustl1.specifications.hinf import HinfTerm
+from robustl1.specifications.integrated import IntegratedTerm
+from robustl1.specifications.margins import MarginTerm
+from robustl1.specifications.placing import SummedTerm
 from robustl1.specifications.problem import Problem, check_problem
 from robustl1.specifications.terms import Term, Terms
 from robustl1.systems.convert import realize
 from robustl1.systems.plant import check_plant
 from robustl1.systems.realization import Realization
+from robustl1.verification.plants import probed
 
 _GAINS = {gain.__name__: gain for gain in (PeakGain, H2Gain, HinfGain, InitialStateGain)}
 _OLD_FILE = "the file does not hold its definition"
@@ -128,27 +132,36 @@ def _inequalities(problem: Problem, table: Iterable[Any]) -> list[SumClaim]:
     exceeded = {row.name: row.achieved for row in table if not row.met}
     for limit in problem.limits:
         written = limit.source[1] if limit.source else limit.name
-        name, bound = limit.name + f" <= {limit.bound:g}" * bool(limit.bound), limit.bound
-        if written in exceeded and exceeded[written] > bound + limit.slack:
-            name, bound = f"{limit.name}, as exceeded", exceeded[written]
-        found.append(SumClaim(name, bound + limit.slack, _quantities(limit.terms)))
+        name, bound = limit.statement if limit.bound else limit.name, limit.bound
+        if written in exceeded and limit.shown(exceeded[written]) > bound + limit.slack:
+            name, bound = f"{limit.name}, as exceeded", limit.shown(exceeded[written])
+        term = limit.terms[0][1]
+        plant = (
+            probed(problem.plant.generalized(), term.at) if isinstance(term, MarginTerm) else None
+        )
+        found.append(SumClaim(name, bound + limit.slack, _quantities(limit.terms), plant))
     return found
 
 
 def _quantities(terms: Terms) -> tuple[Quantity, ...]:
-    def channels(indices: Iterable[int]) -> tuple[int, ...]:
-        return tuple(map(int, indices))
-
     found = []
     for weight, term in terms:
+        if isinstance(term, SummedTerm):
+            weight, term = weight * term.stated.period, term.stated
         kind, data = _kind(term)
-        cols = term.states if isinstance(term, InitialStateTerm) else term.cols
-        found.append(Quantity(kind, channels(term.rows), channels(cols), weight, data))
+        channels: tuple[Iterable[int], ...] = term.rows, term.cols
+        if isinstance(term, InitialStateTerm):
+            channels = term.rows, term.states
+        elif isinstance(term, MarginTerm):
+            channels = (range(len(term.rows)),) * 2
+        rows, cols = (tuple(map(int, indices)) for indices in channels)
+        found.append(Quantity(kind, rows, cols, weight, data))
     return tuple(found)
 
 
 def _kind(term: Term) -> tuple[str, dict[str, Any]]:
     for cls, kind, names in (
+        (IntegratedTerm, "integrated", ()),
         (PeakTerm, "peak", ()),
         (InitialStateTerm, "initial_state", ("norms",)),
         (InducedTerm, "induced", ("norms",)),
