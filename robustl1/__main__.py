@@ -57,6 +57,12 @@ def _parser() -> argparse.ArgumentParser:
     add("--pattern", default="*", help="how plain matrices are named: 'P*' for PA, PB, ...")
     add("--Ts", type=float, help="the sample time of plain matrices that were saved without one")
     add("--dt", type=float, help="sample a continuous plant at this period, by zero-order hold")
+    add(
+        "--between-samples",
+        action="store_const",
+        const=True,
+        help="for l1 and robust, with --dt: count the peaks between samples too",
+    )
     add("--design", choices=_DESIGNS, default="l1", help="the design (default: l1)")
     add("--budget", type=float, help="for flexible: the budget of worst-case samples")
     add("--blocks", type=int, nargs="+", metavar="N", help="for robust: the sizes of the blocks")
@@ -125,6 +131,7 @@ def _run(args: argparse.Namespace) -> None:
     elif args.dt is not None:
         plant = matlab.c2d(matlab.ss(plant), args.dt)
     opts = {"tol": args.tol, "time_limit": args.time_limit, "solver": args.solver}
+    opts["between_samples"] = args.between_samples
     result = function(plant, args.nmeas, args.ncon, **problem, opts=opts)
     print(result)
     if args.output is not None:

@@ -10,16 +10,20 @@ from typing import Any, ClassVar
 import control as ct
 import numpy as np
 
+from robustl1.analysis.between_samples import BetweenSamples
 from robustl1.analysis.feedback import FeedbackLoop, Side, check_loop
 from robustl1.analysis.margins import Margins, describe_controller, describe_margins, loop_margins
 from robustl1.certificates.bound import BoundScope, relative_gap
-from robustl1.errors import OptionError
+from robustl1.errors import OptionError, PlantError
 from robustl1.plots import feedback as feedback_plots
 from robustl1.plots import loop as loop_plots
 from robustl1.plots import responses as response_plots
 from robustl1.runtime import options
+from robustl1.runtime.budget import Budget, overdue
+from robustl1.runtime.parallel import one_blas_thread
 from robustl1.search import Progress, Status
 from robustl1.systems.channels import Channels, channel_indices
+from robustl1.systems.continuous import ContinuousPlant
 from robustl1.systems.convert import realize
 from robustl1.systems.generalized import GeneralizedPlant, PackedSystem
 from robustl1.systems.plant import Plant
@@ -32,6 +36,11 @@ Plotter = Callable[..., ct.ControlPlot]
 _POOR_DISK = 0.3
 # The disk margin that a note suggests: a factor of 1.86 in gain, or 33 degrees.
 _GOOD_DISK = 0.6
+# A summary measures between samples for at most this long, and only up to this product of the
+# loop's order and the root of its number of channels.
+_QUICK_SECONDS, _QUICK_SIZE = 2.0, 1500
+# Where a result keeps that measurement
+_KEPT = "_kept_between"
 # From about this gain on, python-control's lft takes an algebraic loop for singular.
 _LARGE_GAIN = 1e7
 
@@ -139,6 +148,10 @@ class Result:
     status: Status
     info: Info
     initial_controller: ct.StateSpace | None = None
+    #: What ``plant`` was sampled from, if the design sampled it.
+    _continuous: ContinuousPlant | None = None
+    #: Whether it was solved with ``between_samples=True``.
+    _counts_between: bool = False
     #: Notes on the plant, which stay in ``info.notes`` whatever else becomes of the result.
     _plant_notes: tuple[str, ...] = ()
 
@@ -158,6 +171,56 @@ class Result:
         For those at its output, use ``rl.margins(result.plant, result.controller, at="output")``.
         """
         return loop_margins(check_loop(self.plant, self.controller))
+
+    @property
+    def between_samples(self) -> float | None:
+        """The objective's peak gain in continuous time, for a plant that was sampled with ``dt=``.
+
+        The disturbances may change at any time, and the errors are watched at all times. It is an
+        upper bound within 1%, computed on first use. It is ``None`` if the design sampled no
+        plant, if the objective has no peak-to-peak gain, or if the summary says why none is proved.
+
+        Examples
+        --------
+        >>> import control as ct
+        >>> import robustl1 as rl
+        >>> P = ct.ss([[0, 1], [-100, -1]], [[0, 0], [100, 100]], [[1, 0], [1, 0]], 0)
+        >>> result = rl.L1Design(P, 1, 1, dt=0.05).solve()
+        >>> result.between_samples > 1.5 * result.gamma
+        True
+        """
+        found = self._between
+        return found.value if isinstance(found, BetweenSamples) else None
+
+    @property
+    def _between(self) -> BetweenSamples | str | None:
+        """The measurement in continuous time, or why there is none."""
+        if self._continuous is None or _KEPT in vars(self):
+            return vars(self).get(_KEPT)
+        found: BetweenSamples | str | None
+        try:
+            with one_blas_thread():
+                found = self._measure_between(self._continuous)
+        except PlantError as reason:
+            found = str(reason)
+        if not overdue():  # what a time limit has cut short may be far from tight
+            vars(self)[_KEPT] = found
+        return found
+
+    def _measure_between(self, plant: ContinuousPlant) -> BetweenSamples | None:
+        """Raises `PlantError` if `between_samples` applies, but has no proof."""
+        return None
+
+    def _between_rows(self) -> tuple[list[tuple[str, str]], tuple[str, ...]]:
+        """The summary's row and notes on the time between samples."""
+        small = self.closed_loop.nstates * np.sqrt(self.closed_loop.D.size) <= _QUICK_SIZE
+        with Budget(_QUICK_SECONDS).in_force():
+            found = self._between if small else vars(self).get(_KEPT)
+        if self._continuous is not None and _KEPT not in vars(self):
+            return [("between samples", "not yet computed: read between_samples")], ()
+        if not isinstance(found, BetweenSamples):
+            return ([("between samples", "not bounded")], (found,)) if found else ([], ())
+        return [("between samples", found.describe())], found.cautions
 
     def plot(self, kind: str | None = None, *, ax: Any = None, **settings: Any) -> ct.ControlPlot:
         """Draw the result, without calling ``show``.
@@ -280,14 +343,16 @@ class Result:
         proved = self.lower_bound > 0 or self.gap == 0
         bound = f"{self.lower_bound:.6g} {scope} (gap {self.gap:.2%})"
         remark = describe_controller(self.margins)
+        between, notes = self._between_rows()
         return [
             ("gamma", f"{self.gamma:.6g} ({self._objective})"),
             ("lower bound", bound if proved else "none proved"),
+            *between,
             *self._details(),
             ("margins", describe_margins(self.margins)),
             ("controller", f"order {self.controller.nstates}" + f", {remark}" * bool(remark)),
             ("solved in", f"{self.info.seconds:.2f} s ({self.info.method})"),
-            *(("note", note) for note in self.info.notes + self._cautions()),
+            *(("note", note) for note in self.info.notes + notes + self._cautions()),
         ]
 
     def __repr__(self) -> str:
@@ -327,4 +392,5 @@ def loop_fields(plant: Plant, K: Realization) -> dict[str, Any]:
         "controller": plant.controller_statespace(K),
         "closed_loop": plant.loop_statespace(plant.loop(K)),
         "plant": plant.generalized(),
+        **({"_continuous": plant.continuous} if plant.continuous else {}),
     } | ({"_plant_notes": plant.user.notes} if plant.user.notes else {})

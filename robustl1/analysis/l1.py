@@ -12,14 +12,16 @@ from robustl1.models.nominal import nominal_system
 from robustl1.runtime import options
 from robustl1.systems.convert import is_discrete, realize_exactly, zero_order_hold
 from robustl1.systems.enclosure import Enclosure
-from robustl1.systems.realization import FINEST_TOL, TINY, Array, Realization
-from robustl1.systems.rounded import enclosures
+from robustl1.systems.realization import FINEST_TOL, TINY, Array, Realization, reachability
+from robustl1.systems.rounded import Rounded, enclosures
 
 # Covers the rounding errors of a sum, so that a reported gain errs upward.
 ROUND_UP = 1 + 1e-10
 # The first bound on rounding also covers the loop as a user would form it, in double precision. A
 # tighter one replaces it only down to this share, so that an ordinary simulation stays below.
 _KEPT_SHARE = 5e-9
+# The accuracy of a continuous channel's norm. A finer one would take far longer.
+_CONTINUOUS_TOL = 1e-7
 # The default accuracies, for sums and for integrals
 _DISCRETE_TOL, _CONTINUOUS_TOL = 1e-9, 1e-6
 # For a worst input in continuous time: the accuracy of the norm, the share of the response that is
@@ -63,6 +65,18 @@ def channel_norms(system: Realization, discrete: bool = True, tol: float = 1e-8)
     """Upper bounds on the l1 norm of every channel; ``inf`` unless the system is proved stable."""
     sums = _sums(system, discrete, tol)
     return sums.upper * ROUND_UP + sums.error
+
+
+def loop_norms(system: Realization, discrete: bool = True) -> Array:
+    """Channel norms so accurate that the radius of a nearly reducible matrix can rely on them."""
+    system = Rounded.of(system)
+    if not system.is_stable(discrete):
+        return np.full(system.shape, math.inf)
+    norms = channel_norms(system, discrete, FINEST_TOL if discrete else _CONTINUOUS_TOL)
+    # An error of 1e-16 in an absent channel would move the radius of n blocks by 1e-16^(1/n).
+    links = system.pattern
+    paths = (links.C != 0) @ (reachability(links.A) @ (links.B != 0))
+    return np.where(paths | (links.D != 0), norms, 0.0)
 
 
 def peak_gain(system: Realization, discrete: bool = True, tol: float = 1e-8) -> float:

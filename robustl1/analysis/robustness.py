@@ -8,24 +8,43 @@ from typing import Any
 import numpy as np
 
 from robustl1.analysis import perron, perturbation
-from robustl1.analysis.l1 import channel_norms
+from robustl1.analysis.between_samples import PeakBounds
+from robustl1.analysis.l1 import loop_norms
 from robustl1.analysis.perron import BlockLayout
 from robustl1.analysis.perturbation import Perturbation
+from robustl1.analysis.sampled_uncertainty import REPORT_ACCURACY, SampledUncertainty
 from robustl1.errors import OptionError, PlantError
-from robustl1.models.channels import describe_blocks, model_blocks, scaling_names
+from robustl1.models.channels import (
+    check_uncertain_plant,
+    describe_blocks,
+    model_blocks,
+    scaling_names,
+)
 from robustl1.models.model import UncertainModel
 from robustl1.models.nominal import nominal_system
 from robustl1.runtime import options
-from robustl1.systems.blocks import Block, RealParameter, Structure, check_blocks
-from robustl1.systems.convert import is_discrete, realize_exactly, to_statespace
+from robustl1.systems.blocks import (
+    Block,
+    DynamicBlock,
+    PerformanceBlock,
+    RealParameter,
+    Structure,
+    check_blocks,
+)
+from robustl1.systems.convert import (
+    common_time_base,
+    is_discrete,
+    realize,
+    realize_exactly,
+    to_statespace,
+)
 from robustl1.systems.generalized import PackedSystem
-from robustl1.systems.realization import FINEST_TOL, Array, Realization, reachability
-from robustl1.systems.rounded import Rounded
+from robustl1.systems.lifting import Parts
+from robustl1.systems.plant import Plant, check_plant
+from robustl1.systems.realization import Array, Realization
 
 # A perturbation must exceed the margin by this factor to be sure to destabilize.
 _BEYOND = 1 + 1e-7
-# The accuracy of a continuous channel's norm. A finer one would take far longer.
-_CONTINUOUS_TOL = 1e-7
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -75,6 +94,8 @@ class Robustness:
     exact: bool
     _layout: BlockLayout
     _loop: PackedSystem
+    #: For a continuous plant under sampled control, the report on a lifted loop that comes close.
+    _lifted: "Robustness | None" = None
 
     @property
     def robustly_stable(self) -> bool:
@@ -85,7 +106,8 @@ class Robustness:
         """Construct the worst perturbation of a given gain, ready to be simulated.
 
         Above the stability margin it destabilizes the loop. Below, it drives the errors of the
-        performance block to their worst-case gain.
+        performance block to their worst-case gain. For a continuous plant under sampled control it
+        acts on a lifted loop, which has a channel for each part of the period.
 
         Parameters
         ----------
@@ -112,6 +134,8 @@ class Robustness:
         >>> report.perturbation(size=2.1).destabilizing
         True
         """
+        if self._lifted is not None:
+            return self._lifted.perturbation(size=size)
         size, layout, loop = options.positive("size", size), self._layout, self._loop
         if self.stability_margin == 0:
             raise PlantError("loop is unstable without any perturbation. Stabilize it first.")
@@ -164,6 +188,8 @@ class Robustness:
             rows["worst-case gain"] = (
                 f"{self.worst_case_gain:.6g} (nominal {self.nominal_gain:.6g})"
             )
+        if self._lifted is not None:
+            rows["holds for"] = "the continuous plant, with uncertainty that acts between samples"
         rows |= self._remarks()
         width = max(map(len, rows))
         return "\n".join(
@@ -176,7 +202,9 @@ def describe_scalings(scalings: Array) -> str:
     return ", ".join(f"{d:.4g}" for d in scalings)
 
 
-def robustness(loop: Any, blocks: Sequence[Block | int] | None = None) -> Robustness:
+def robustness(
+    loop: Any, blocks: Sequence[Block | int] | None = None, *, controller: Any = None
+) -> Robustness:
     """Analyze a loop against structured time-varying or nonlinear uncertainty.
 
     Each block is any causal system of peak gain at most 1. For such uncertainty the test is exact
@@ -187,10 +215,14 @@ def robustness(loop: Any, blocks: Sequence[Block | int] | None = None) -> Robust
     ----------
     loop : StateSpace, TransferFunction, matrix, Result or UncertainModel
         The map from ``w`` to ``z`` that the blocks see, such as ``P.lft(K)``. It may be
-        discrete or continuous.
+        discrete or continuous. A result of a design with ``dt=`` stands for its continuous plant.
     blocks : list of DynamicBlock, RealParameter, PerformanceBlock or int, optional
         They cover all inputs and outputs, in order. At most one is a `PerformanceBlock`. An
         `UncertainModel` brings its own, and its signals are by default the performance block.
+    controller : StateSpace or TransferFunction, optional
+        With it, ``loop`` is the plant ``P``. If that is continuous and the controller is discrete,
+        the uncertainty acts between the samples too, which ``P.sample(dt).lft(K)`` would hide.
+        The performance block still counts at the samples.
 
     Returns
     -------
@@ -211,6 +243,12 @@ def robustness(loop: Any, blocks: Sequence[Block | int] | None = None) -> Robust
     >>> report.robustly_stable, round(report.stability_margin, 3), round(report.worst_case_gain, 3)
     (True, 8.333, 0.5)
     """
+    if controller is not None:
+        return _of_plant(loop, blocks, controller)
+    if (continuous := getattr(loop, "_continuous", None)) is not None:
+        plant = replace(check_plant(loop.plant, check_modes=False), continuous=continuous)
+        structure = check_blocks(blocks, plant.nw, plant.nz, cover=True)
+        return _of_sampled(plant, structure, realize(loop.controller), loop._counts_between)
     if isinstance(loop, UncertainModel):
         loop, blocks = model_blocks(
             replace(loop._expression, partition=None), blocks, performance=True
@@ -224,22 +262,83 @@ def robustness(loop: Any, blocks: Sequence[Block | int] | None = None) -> Robust
     return assess(packed, structure, loop_norms(system, discrete))
 
 
-def loop_norms(system: Realization, discrete: bool = True) -> Array:
-    """Channel norms so accurate that the radius of a nearly reducible matrix can rely on them."""
-    system = Rounded.of(system)
-    if not system.is_stable(discrete):
-        return np.full(system.shape, math.inf)
-    norms = channel_norms(system, discrete, FINEST_TOL if discrete else _CONTINUOUS_TOL)
-    # An error of 1e-16 in an absent channel would move the radius of n blocks by 1e-16^(1/n).
-    links = system.pattern
-    paths = (links.C != 0) @ (reachability(links.A) @ (links.B != 0))
-    return np.where(paths | (links.D != 0), norms, 0.0)
+def _of_plant(P: Any, blocks: Any, controller: Any) -> Robustness:
+    K, period = realize(controller, "controller"), getattr(controller, "dt", None)
+    if period is True and getattr(P, "dt", None) == 0:
+        raise PlantError(
+            "loop is a continuous plant, and controller has no sample time (dt=True). Give it one."
+        )
+    ncon, nmeas = K.shape
+    dt = period if period and period is not True else None
+    plant, structure = check_uncertain_plant(
+        P,
+        nmeas,
+        ncon,
+        blocks,
+        cover=True,
+        dt=dt,
+        allow_continuous=True,
+        check_modes=False,
+        name="loop",
+    )
+    common_time_base({"loop": plant, "controller": controller})
+    if plant.continuous is not None:
+        return _of_sampled(plant, structure, K, False)
+    return _of_loop(plant, structure, K)
 
 
-def assess(loop: PackedSystem, structure: Structure, norms: Array) -> Robustness:
-    """The report on a loop whose channel norms are known."""
+def _of_loop(plant: Plant, structure: Structure, K: Realization) -> Robustness:
+    try:
+        loop = plant.loop(plant.own_controller(K))
+    except np.linalg.LinAlgError:
+        raise PlantError(
+            "The plant and the controller form no well-posed loop: I - D22 D_K is singular. "
+            "Check the controller's sign and its direct gain."
+        ) from None
+    packed = PackedSystem(plant.loop_statespace(loop))
+    return assess(packed, structure, loop_norms(loop, plant.discrete))
+
+
+def _of_sampled(
+    plant: Plant, structure: Structure, K: Realization, between_samples: bool
+) -> Robustness:
+    uncertainty = SampledUncertainty(plant, BlockLayout.of(structure), between_samples)
+    if (bounds := uncertainty.measure(K)) is None:
+        loop = _of_loop(plant, structure, K)._loop
+        return assess(loop, structure, np.full((plant.nz, plant.nw), math.inf))
+    return assess_sampled(uncertainty, structure, K, bounds)
+
+
+def assess_sampled(
+    uncertainty: SampledUncertainty, structure: Structure, K: Realization, bounds: PeakBounds
+) -> Robustness:
+    """The report on a continuous plant under the user's sampled ``K``, which has these bounds."""
+    parts = uncertainty.refined(Parts.fewest(uncertainty.lifted), K, REPORT_ACCURACY, "radius")
+    if uncertainty.layout.performance is not None:
+        parts = uncertainty.refined(parts, K, REPORT_ACCURACY, "gain")
+    whole, layout = uncertainty.on_parts(parts)
+    plant = whole.arranged([*range(len(layout.z))], [*range(len(layout.w))]).like(uncertainty.plant)
+    shapes = zip(np.bincount(layout.w).tolist(), np.bincount(layout.z).tolist(), strict=True)
+    blocks = [
+        PerformanceBlock(*shape) if b == layout.performance else DynamicBlock(*shape)
+        for b, shape in enumerate(shapes)
+    ]
+    lifted = _of_loop(plant, check_blocks(blocks, plant.nw, plant.nz, cover=True), K)
+    return replace(assess(lifted._loop, structure, *bounds.upper), _lifted=lifted)
+
+
+def assess(
+    loop: PackedSystem, structure: Structure, norms: Array, errors: Array | None = None
+) -> Robustness:
+    """The report on a loop whose channel norms are known.
+
+    ``errors`` says whose each row is, if an error has one for each of several phases.
+    """
     layout = BlockLayout.of(structure)
     R = layout.row_norms(norms)
+    if errors is not None:
+        norms = np.maximum.reduceat(norms, np.unique(errors, return_index=True)[1])
+        layout = replace(layout, z=layout.z[errors])
     radius, scalings, rows = perron.spectral_radius(R, layout)
     stability = perron.stability_radius(R, layout)[0] if math.isfinite(radius) else math.inf
     nominal = worst = None

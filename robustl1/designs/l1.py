@@ -6,8 +6,9 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from robustl1.designs.reduction import SpecifiedReducible
+from robustl1.designs.reduction import ContinuousReducible, SpecifiedReducible
 from robustl1.engines.finite import check_program_options
+from robustl1.engines.lifted import check_between_samples, solve_between_samples
 from robustl1.engines.routing import solve_problem
 from robustl1.results import Plotter
 from robustl1.search import Driver
@@ -42,9 +43,15 @@ class L1Result(SpecifiedReducible):
     """
 
     _title = "L1Design"
+    _between_remedy = "Use solve(between_samples=True), or a shorter dt."
 
     def _plots(self) -> dict[str, Plotter]:
         return super()._plots() | specification_plots(self._problem, self._loop)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class ContinuousL1Result(ContinuousReducible, L1Result):
+    """The `L1Result` of ``solve(between_samples=True)``."""
 
 
 class L1Design:
@@ -107,6 +114,7 @@ class L1Design:
         solver: str | None = None,
         progress: bool | None = None,
         initial: Any = None,
+        between_samples: bool = False,
     ) -> L1Result:
         """Search for the optimum, and prove how close to it the controller is.
 
@@ -136,6 +144,10 @@ class L1Design:
         initial : StateSpace, TransferFunction or Result, optional
             A controller that stabilizes the plant, for ``u = K y``. If it keeps the limits, the
             result is never worse. Plots show it beside the new one.
+        between_samples : bool
+            For a plant that is sampled with ``dt=``: let ``w`` change, and watch ``z``, at all
+            times. Each ``PeakGain`` with the default norms, in ``gamma``, ``lower_bound`` and the
+            limits, is then that of continuous time. All else stays that of the sampled loop.
 
         Returns
         -------
@@ -169,5 +181,8 @@ class L1Design:
             solver=solver,
         )
         start = check_initial(initial, self._problem.plant)
+        if check_between_samples(between_samples, self._problem.plant):
+            outcome = solve_between_samples(self._problem, chosen, driver, start)
+            return ContinuousL1Result.of(self._problem, outcome)
         outcome = solve_problem(self._problem, chosen, driver, initial=start)
         return L1Result(**specified_fields(self._problem, outcome), _problem=self._problem)

@@ -51,7 +51,7 @@ def solve_problem(
                 )
             return driver.run(partial(finite_program, problem, chosen), problem.score, scope)
         problem, engine = choose_engine(problem, chosen.solver, warm)
-        return driver.run(partial(_from_initial, initial, engine), verifier(problem, scope), scope)
+        return driver.run(partial(from_initial, initial, engine), verifier(problem, scope), scope)
 
 
 def choose_engine(
@@ -72,7 +72,7 @@ def choose_engine(
     return problem, engine
 
 
-def _from_initial(
+def from_initial(
     initial: Initial | None, engine: Callable[[Standing], Engine[Status | None]], standing: Standing
 ) -> Engine[Status | None]:
     """Offer the user's controller first. Every engine builds on the best design so far."""

@@ -22,6 +22,7 @@ from robustl1.files.saved import SavedInfo, SavedResult
 from robustl1.models.model import UncertainModel
 from robustl1.results import Result
 from robustl1.search import Progress
+from robustl1.systems.continuous import ContinuousPlant
 from robustl1.systems.convert import realize
 from robustl1.systems.generalized import GeneralizedPlant
 from robustl1.verification import Statement, statement_of
@@ -205,6 +206,7 @@ def _with_extras(cls: type, fields: Struct, struct: Struct, where: str) -> Any:
 
 
 def _result_fields(result: Result, name: str) -> Struct:
+    _ = result.between_samples  # so that the summary has it
     info, rows = result.info, result._summary()
     return {
         **{key: to_record(getattr(result, key), f"{name}.{key}") for key in _SYSTEMS},
@@ -222,12 +224,32 @@ def _result_fields(result: Result, name: str) -> Struct:
         },
         **_extra_fields(result, [*_SYSTEMS, *_RESULT, "gap", "info"], name),
         **_statement_fields(result, name),
+        **_continuous_fields(result),
     }
 
 
 def _statement_fields(result: Result, name: str) -> Struct:
     stored, types = values.store(statement_of(result), f"{name}.statement", to_record)
     return {"statement": stored, "statement_types": json.dumps(types)}
+
+
+def _continuous_fields(result: Result) -> Struct:
+    if (plant := result._continuous) is None:
+        return {}
+    fields = {m: getattr(plant.system, m) for m in "ABCD"}
+    fields |= {"delays": np.array([plant.delays]), "between_samples": float(result._counts_between)}
+    return {"continuous": fields}
+
+
+def _read_continuous(struct: Struct, plant: GeneralizedPlant) -> Struct:
+    if (stored := struct.get("continuous")) is None:
+        return {}
+    system = assembly.state_matrices(*(stored[m] for m in "ABCD"))
+    delays = tuple(stored["delays"].ravel().tolist())
+    return {
+        "_continuous": ContinuousPlant(system, plant.nmeas, plant.ncon, plant.dt, delays),
+        "_counts_between": bool(stored["between_samples"].item()),
+    }
 
 
 def _read_statement(struct: Struct) -> Statement | None:
@@ -254,4 +276,5 @@ def _read_result(struct: Struct, where: str) -> Result:
         "_weights": struct.get("objective_weights"),
         "_statement": _read_statement(struct),
     }
+    fields |= _read_continuous(struct, fields["plant"])
     return _with_extras(SavedResult, fields, struct, where)

@@ -54,6 +54,11 @@ class SavedResult(Extended, Result):
     def _objective_weights(self) -> Array:
         return super()._objective_weights if self._weights is None else self._weights
 
+    @property
+    def between_samples(self) -> float | None:
+        """The value that was saved; ``None`` in a file from before there was one."""
+        return self._extras.get("between_samples")
+
     def _summary(self) -> list[tuple[str, str]]:
         return list(self._rows)
 

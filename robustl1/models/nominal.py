@@ -7,6 +7,7 @@ from robustl1.models.delays import only_shifts
 from robustl1.models.form import Delay, Form
 from robustl1.models.model import UncertainModel
 from robustl1.models.values import statespace
+from robustl1.systems.realization import Realization
 
 
 def nominal_system(
@@ -33,6 +34,15 @@ def nominal_system(
             f"delay with {name}.pade(order)."
         )
     return system.sample(dt)
+
+
+def delay_channels(model: Any) -> tuple[Realization, tuple[float, ...]] | None:
+    """A continuous nominal system with a leading channel for each delay, and their lengths."""
+    nominal = model.nominal if isinstance(model, UncertainModel) else None
+    if not isinstance(nominal, UncertainModel):
+        return None
+    form = nominal._expression.form
+    return form.realization(), tuple(delay.length for delay in form.having(Delay))
 
 
 def nominal_notes(model: Any) -> tuple[str, ...]:

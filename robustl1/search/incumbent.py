@@ -111,6 +111,11 @@ class Standing:
         return self._bounds[-1].value
 
     @property
+    def whole_bound(self) -> Bound:
+        """`lower`, with what proves it."""
+        return self._bounds[-1]
+
+    @property
     def floor(self) -> float:
         """An objective this small counts as an optimum of zero."""
         return 0.0 if self._best is None else self._best.floor

@@ -43,6 +43,22 @@ class Problem:
     limits: tuple[Limit, ...]
     #: A channel this far below its size without feedback counts as cancelled.
     negligible: float = field(default=_NEGLIGIBLE, kw_only=True)
+    #: The problem on the user's own plant, if this one was `placed` from it.
+    stated: Problem | None = field(default=None, kw_only=True)
+
+    def placed(self) -> Problem:
+        """The problem on a plant with the channels and integrators that its terms need."""
+        plant, placed = place(self.plant, self.terms)
+        return replace(self.with_terms(plant, placed), stated=self)
+
+    def with_terms(self, plant: Plant, others: Mapping[Term, Term]) -> Problem:
+        """The problem on another plant, on which some terms have other channels."""
+
+        def moved(terms: Terms) -> Terms:
+            return tuple((weight, others.get(term, term)) for weight, term in terms)
+
+        limits = tuple(replace(c, terms=moved(c.terms)) for c in self.limits)
+        return Problem(plant, moved(self.objective), limits)
 
     @property
     def terms(self) -> list[Term]:
@@ -251,11 +267,4 @@ def check_problem(plant: Plant, minimize: Any = None, subject_to: Any = ()) -> P
         own = entry._limits(signals)
         limits += [replace(c, source=(i, repr(entry))) for c in own] if len(own) > 1 else own
     stated = Problem(plant, objective, tuple(c for c in limits if c.terms and c.bound < math.inf))
-    plant, placed = place(plant, stated.terms)
-
-    def moved(terms: Terms) -> Terms:
-        return tuple((weight, placed.get(term, term)) for weight, term in terms)
-
-    return Problem(
-        plant, moved(objective), tuple(replace(c, terms=moved(c.terms)) for c in stated.limits)
-    )
+    return stated.placed()

@@ -10,9 +10,10 @@ import control as ct
 import numpy as np
 
 from robustl1.errors import PlantError
-from robustl1.models.nominal import nominal_notes, nominal_system
+from robustl1.models.nominal import delay_channels, nominal_notes, nominal_system
 from robustl1.runtime import options
 from robustl1.systems.channels import signal_names
+from robustl1.systems.continuous import ContinuousPlant
 from robustl1.systems.convert import (
     MAX_CHANNELS,
     MAX_STATES,
@@ -22,7 +23,7 @@ from robustl1.systems.convert import (
     to_statespace,
     zero_order_hold,
 )
-from robustl1.systems.generalized import GeneralizedPlant, Partition, partition
+from robustl1.systems.generalized import GeneralizedPlant, Partition, arrangement, partition
 from robustl1.systems.integral_action import Integrator
 from robustl1.systems.modes import minimal, unstabilizable_mode
 from robustl1.systems.realization import Array, Realization, krylov_rows
@@ -52,6 +53,8 @@ class Plant:
     integrator: Integrator | None = None
     #: What a result should say about how this plant was made of a physical model.
     notes: tuple[str, ...] = ()
+    #: What `user` was sampled from, if it was.
+    continuous: ContinuousPlant | None = None
 
     @property
     def user(self) -> Plant:
@@ -190,19 +193,27 @@ def check_plant(
     A physical model gives its nominal plant. ``check_modes=False`` skips the test that the plant
     can be stabilized.
     """
-    notes, P = nominal_notes(P), nominal_system(P, dt, name)
+    notes, delayed, P = nominal_notes(P), delay_channels(P), nominal_system(P, dt, name)
     _check_size(P, name)
     system, ny, nu, inputs, outputs = partition(P, nmeas, ncon, name)
     discrete = is_discrete(P, name)
     time_base: TimeBase = P.dt
+    continuous = None
     if dt is not None:
         period = options.positive("dt", dt)
         if not discrete:
+            continuous = ContinuousPlant(system, ny, nu, period)
             system = zero_order_hold(system, period)
         elif P.dt is not True and not np.isclose(P.dt, period, rtol=1e-9, atol=0):
             raise PlantError(
                 f"{name} is already {describe_time_base(P.dt)}, but dt={period:g} was given. "
                 "Leave dt out, or pass the continuous plant."
+            )
+        if delayed is not None:
+            counts = ny if nmeas is None else nmeas, nu if ncon is None else ncon
+            rows, cols, *_ = arrangement(P.input_labels, P.output_labels, *counts, name)
+            continuous = ContinuousPlant(delayed[0], ny, nu, period, delayed[1]).reordered(
+                cols, rows
             )
         time_base = period
     elif P.dt is None:
@@ -215,7 +226,9 @@ def check_plant(
     states = P.state_labels if isinstance(P, ct.StateSpace) else signal_names("x", system.order)
     units = Units.of(system, ny, nu, bool(time_base))
     names = tuple(inputs), tuple(outputs), tuple(states)
-    plant = Plant(units.plant(system), ny, nu, time_base, *names, units, notes=notes)
+    plant = Plant(
+        units.plant(system), ny, nu, time_base, *names, units, notes=notes, continuous=continuous
+    )
     if check_modes:
         require_stabilizable(plant, name)
     return plant

@@ -1,7 +1,8 @@
 """Proving a result's claims again, in ball arithmetic."""
 
+from robustl1.verification.claims import Statement
 from robustl1.verification.proof import verify
 from robustl1.verification.report import Claim, Verification
-from robustl1.verification.statement import Statement, statement_of
+from robustl1.verification.statement import statement_of
 
 __all__ = ["Claim", "Statement", "Verification", "statement_of", "verify"]

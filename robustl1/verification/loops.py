@@ -14,8 +14,8 @@ from robustl1.systems.multiprecision import EPS, BallSystem, balls, rounded, sol
 from robustl1.systems.realization import OFF_ROUND, Array, Realization
 from robustl1.systems.rounded import Rounded, feedback
 from robustl1.verification import frequency_domain, time_domain
+from robustl1.verification.claims import Quantity
 from robustl1.verification.exact import Interval, Powers, cayley, connected
-from robustl1.verification.statement import Quantity
 
 # The first level to try above a peak. A design adds 2e-9 to one that it knows within 5e-10.
 _ABOVE_PEAK = 1 + 1.2e-9
@@ -79,10 +79,12 @@ class ExactLoop:
             raise NotCovered("it is proved in discrete time only")
         match kind:
             case "peak" if not start:
-                return time_domain.peak(system, powers)
+                return time_domain.peak(time_domain.channel_sums(system, powers))
             case "integrated" if not start:
                 summed, settles = self._summed(system)
-                return time_domain.peak(summed, powers) if settles else iter([(math.inf, math.inf)])
+                if not settles:
+                    return iter([(math.inf, math.inf)])
+                return time_domain.peak(time_domain.channel_sums(summed, powers))
             case "peak" | "induced":
                 return time_domain.induced(loop, start, None, data.get("norms", PEAKS), powers)
             case "initial_state":
@@ -94,7 +96,11 @@ class ExactLoop:
             case "level":
                 return time_domain.level(system, powers)
             case "robust":
-                return time_domain.robust(system, powers, data)
+                return time_domain.robust(time_domain.channel_sums(system, powers), data)
+            case "lifted_peak":
+                return time_domain.peak(time_domain.lifted_sums(system, powers, data))
+            case "lifted_robust":
+                return time_domain.robust(time_domain.lifted_sums(system, powers, data), data)
         raise NotCovered(f"this release has no proof for a gain of the kind {kind}")
 
     def _summed(self, system: BallSystem) -> tuple[BallSystem, bool]:

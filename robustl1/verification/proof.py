@@ -15,12 +15,13 @@ from robustl1.runtime.budget import Budget, OutOfTime
 from robustl1.systems.convert import common_time_base, realize
 from robustl1.systems.multiprecision import EPS, precision
 from robustl1.systems.realization import Realization
+from robustl1.verification.claims import SumClaim
 from robustl1.verification.exact import Interval, TooFewBits, Undecided
 from robustl1.verification.finite_horizon import LIMITS, tube_values
 from robustl1.verification.loops import ExactLoop, NotCovered
 from robustl1.verification.plants import without_weights
 from robustl1.verification.report import Claim, Verdict, Verification
-from robustl1.verification.statement import SumClaim, statement_of
+from robustl1.verification.statement import statement_of
 
 # A proof that fails for lack of digits is tried again with the next number of bits.
 _BITS = (160, 480, 1440)

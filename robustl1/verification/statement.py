@@ -1,4 +1,4 @@
-"""What a result claims, as plain data that a file can hold. docs/files.md specifies it."""
+"""What each kind of result claims."""
 
 from __future__ import annotations
 
@@ -6,7 +6,6 @@ import ast
 import contextlib
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -26,62 +25,12 @@ from robustl1.specifications.problem import Problem, check_problem
 from robustl1.specifications.terms import Term, Terms
 from robustl1.systems.convert import realize
 from robustl1.systems.plant import check_plant
-from robustl1.systems.realization import Realization
+from robustl1.verification.claims import Quantity, Statement, SumClaim
+from robustl1.verification.continuous_time import in_continuous_time
 from robustl1.verification.plants import probed
 
 _GAINS = {gain.__name__: gain for gain in (PeakGain, H2Gain, HinfGain, InitialStateGain)}
 _OLD_FILE = "the file does not hold its definition"
-
-
-@dataclass(frozen=True)
-class Quantity:
-    """A weight times a gain of some channels of a loop."""
-
-    kind: str
-    rows: tuple[int, ...]
-    cols: tuple[int, ...]
-    weight: float = 1.0
-    #: What else the kind needs.
-    data: dict[str, Any] = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
-class SumClaim:
-    """A sum of quantities is at most a number, or at most the field of the result that it names."""
-
-    name: str
-    bound: float | str
-    terms: tuple[Quantity, ...]
-    #: The plant whose loop is meant, if it is not the result's.
-    plant: Realization | None = None
-
-
-@dataclass(frozen=True)
-class Statement:
-    """Everything that a result claims besides stability."""
-
-    inequalities: tuple[SumClaim, ...]
-    #: The other claims by name, each with the reason why it has no inequality.
-    others: tuple[tuple[str, str], ...] = ()
-    #: The controllers of the first instants, if the law is not time-invariant at once.
-    start: tuple[Realization, ...] = ()
-
-    @staticmethod
-    def restored(stored: Any) -> Statement:
-        """The statement that a file gives back as nested namespaces."""
-
-        def system(value: Any) -> Any:
-            return Realization(**vars(value)) if hasattr(value, "A") else value
-
-        def quantity(q: Any) -> Quantity:
-            data = {key: system(value) for key, value in q.data.items()}
-            return Quantity(q.kind, q.rows, q.cols, q.weight, data)
-
-        inequalities = (
-            SumClaim(i.name, i.bound, tuple(map(quantity, i.terms)), system(i.plant))
-            for i in stored.inequalities
-        )
-        return Statement(tuple(inequalities), stored.others, tuple(map(system, stored.start)))
 
 
 def statement_of(result: Result) -> Statement:
@@ -101,7 +50,8 @@ def statement_of(result: Result) -> Statement:
     # A file may have lost the fields of its design.
     with contextlib.suppress(*([AttributeError] if hasattr(result, "_extras") else [])):
         if describe:
-            return describe(result)
+            statement = describe(result)
+            return in_continuous_time(statement, result) if result._continuous else statement
     return Statement((), (("gamma", "its objective is not known"),))
 
 

@@ -52,9 +52,23 @@ def channel_sums(system: BallSystem, powers: Powers) -> Iterator[tuple[Array, Ar
         yield np.maximum(sums * (1 - unit) - error, 0.0), (sums + error + tail) * (1 + unit)
 
 
-def peak(system: BallSystem, powers: Powers) -> Iterator[Interval]:
+def lifted_sums(
+    system: BallSystem, powers: Powers, data: dict[str, Any]
+) -> Iterator[tuple[Array, Array]]:
+    """Bounds on the gains in continuous time, which rise with the norms of a lifted loop."""
+    unit = (system.D.nrows() + system.D.ncols() + 16) * EPS
+    for sums in channel_sums(system, powers):
+        if np.isfinite(sums[1]).all():
+            lower, upper = (
+                data[f"{side}_left"] @ norms @ data[f"{side}_right"] + data[f"{side}_direct"]
+                for side, norms in zip(("lower", "upper"), sums, strict=True)
+            )
+            yield lower * (1 - unit), upper * (1 + unit)
+
+
+def peak(channels: Iterator[tuple[Array, Array]]) -> Iterator[Interval]:
     """The l1 norm."""
-    for lower, upper in channel_sums(system, powers):
+    for lower, upper in channels:
         yield float(lower.sum(axis=1).max()), float(upper.sum(axis=1).max())
 
 
@@ -169,10 +183,10 @@ def level(system: BallSystem, powers: Powers) -> Iterator[Interval]:
         yield max(below(row / margin) for row in rows), max(above(row / margin) for row in rows)
 
 
-def robust(system: BallSystem, powers: Powers, data: dict[str, Any]) -> Iterator[Interval]:
+def robust(channels: Iterator[tuple[Array, Array]], data: dict[str, Any]) -> Iterator[Interval]:
     """The spectral radius of the block norms or, with a performance block, the worst-case gain."""
     layout = BlockLayout(data["z"], data["w"], data["performance"])
-    for sums in channel_sums(system, powers):
+    for sums in channels:
         lower, upper = (layout.row_norms(norms) for norms in sums)
         if not np.isfinite(upper).all():
             continue

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
 
+from robustl1.analysis.between_samples import BetweenSamples, whole_peak
 from robustl1.analysis.l1 import peak_gain
 from robustl1.designs.equalized.ranges import covers_ranges
 from robustl1.designs.reduction import ReducibleResult
@@ -14,6 +15,8 @@ from robustl1.errors import InfeasibleError, SolverError
 from robustl1.models.corners import corner_values, describe_values
 from robustl1.results import Info, loop_fields
 from robustl1.search import Driver, Engine, Outcome, Standing
+from robustl1.systems.continuous import ContinuousPlant
+from robustl1.systems.convert import realize
 from robustl1.systems.modes import minimal
 
 _MIXES = {"matrices": "state-space matrices", "coefficients": "transfer-function coefficients"}
@@ -35,7 +38,8 @@ class EqualizedResult(ReducibleResult):
     covers : tuple of {"ranges", "matrices", "coefficients"}
         Where ``gamma`` is guaranteed: on the whole ranges of an `UncertainModel`, on the polytope
         of the vertices' state-space matrices, and on that of their numerators over the
-        characteristic polynomial.
+        characteristic polynomial. Sampling bends those two, so they never cover continuous
+        vertices whose ``A`` differ.
     guarantee : str
         What holds between the vertices, in words.
 
@@ -71,6 +75,14 @@ class EqualizedResult(ReducibleResult):
                 f"gamma and stability are proved only at the corners of {ranges}, because the "
                 "plants between them are no mix of theirs; search those with rl.worst_case"
             )
+        if not self._polytope.samples_mix:
+            mixes = " or ".join(_MIXES[name] for name in self._polytope.covered)
+            return (
+                "gamma is proved at the vertices"
+                + f", and for convex combinations of their sampled {mixes}" * bool(mixes)
+                + "; a continuous plant between them samples to no such combination, so not even "
+                "its stability is proved (RobustL1BB with dt= proves that)"
+            )
         if self.covers:
             mixes = " or ".join(_MIXES[name] for name in self.covers)
             return f"gamma holds for every convex combination of the vertices' {mixes}"
@@ -92,6 +104,13 @@ class EqualizedResult(ReducibleResult):
             worst = self.vertex_values[self.vertex_levels.index(max(self.vertex_levels))]
             vertices.append(("worst vertex", describe_values(worst)))
         return [("l1 norm", f"{self.l1_norm:.6g}"), *vertices]
+
+    def _measure_between(self, plant: ContinuousPlant) -> BetweenSamples | None:
+        vertices, K = self._polytope.vertices, realize(self.controller)
+        if any(vertex.continuous is None for vertex in vertices):
+            return None
+        found = [whole_peak(vertex, K, self.gamma, "Sample faster.") for vertex in vertices]
+        return max(found, key=lambda one: one.value)
 
     def _reduce(self, driver: Driver, order: int | None, target: float) -> EqualizedResult:
         polytope, solver = self._polytope, self._solver
@@ -134,7 +153,7 @@ def equalized_result(polytope: Polytope, solver: str | None, outcome: Outcome) -
     worst, notes = polytope.vertices[levels.index(best.value)], outcome.info["notes"]
     if len(levels) == 1 and minimal(worst.system, True).order < worst.system.order:
         notes += ("P has hidden modes, which count in the level. control.minreal removes them.",)
-    covers = polytope.covered
+    covers = polytope.covered if polytope.samples_mix else ()
     if covers_ranges(polytope, worst.user_controller(best.controller)):
         covers = ("ranges", *covers)
     return EqualizedResult(

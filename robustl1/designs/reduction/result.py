@@ -102,6 +102,10 @@ class ReducibleResult(Result):
         """The smooth stand-in for `_measure` that tuning follows."""
         return SmoothedObjective()
 
+    def _tuned_plant(self, plant: Plant) -> Plant:
+        """The plant whose channels `_smoothed_objective` reads. It has the same controllers."""
+        return plant
+
     @property
     def _plant(self) -> Plant:
         """The plant to tune on. It holds any integrators that the controller must keep."""
@@ -148,7 +152,8 @@ class ReducibleResult(Result):
         yield Candidate(K, _ORIGINAL, must_keep_limits=False, in_scope=in_scope)
         yield self._bound()
         if K.order > (order or 0):
-            reducer = Reducer(plant, self._smoothed_objective(), standing, in_scope=in_scope)
+            tuned, smoothed = self._tuned_plant(plant), self._smoothed_objective()
+            reducer = Reducer(tuned, smoothed, standing, in_scope=in_scope)
             yield from reducer.within(target) if order is None else reducer.to_order(order)
         return "feasible"
 

@@ -11,7 +11,13 @@ from robustl1.analysis.perron import BlockLayout
 from robustl1.certificates.bound import Scope
 from robustl1.designs.robust.limits import check_limits
 from robustl1.designs.robust.result import RobustResult, robust_result
+from robustl1.designs.robust.sampled import continuous_robust_result
 from robustl1.engines.finite import check_program_options
+from robustl1.engines.lifted import (
+    ContinuousRobustProblem,
+    LimitedUncertainty,
+    check_between_samples,
+)
 from robustl1.engines.scalings import (
     Method,
     RobustObjective,
@@ -24,8 +30,9 @@ from robustl1.models.channels import check_uncertain_plant
 from robustl1.models.model import UncertainModel
 from robustl1.runtime import options
 from robustl1.runtime.parallel import one_blas_thread
-from robustl1.search import Driver
+from robustl1.search import Driver, Outcome, Verifier
 from robustl1.specifications.algebra import Constraint
+from robustl1.specifications.continuous import check_liftable
 from robustl1.systems.blocks import Block
 from robustl1.systems.generalized import Partition
 from robustl1.systems.youla import plain_youla
@@ -52,7 +59,8 @@ class RobustL1BB:
     subject_to : limit or list of limits, optional
         Limits on the nominal loop, as for `L1Design`: gains, envelopes and margins.
     dt : float, optional
-        Sample a continuous plant by zero-order hold.
+        The sample time, for a continuous plant. The uncertainty still acts at all times, so the
+        verdicts hold for that plant. They do not if you sample it beforehand.
 
     Raises
     ------
@@ -92,6 +100,8 @@ class RobustL1BB:
         # The channels of the blocks, behind any integrators that the limits ask for
         self._plant = self._nominal.plant.restricted([*range(plant.nz)], [*range(plant.nw)])
         self._layout = BlockLayout.of(self._structure)
+        if plant.continuous is not None:
+            check_liftable(self._nominal)
 
     def solve(
         self,
@@ -104,6 +114,7 @@ class RobustL1BB:
         q_bound: float | None = None,
         solver: str | None = None,
         progress: bool | None = None,
+        between_samples: bool = False,
     ) -> RobustResult:
         """Find the controller, and prove a bound for all scalings.
 
@@ -132,6 +143,9 @@ class RobustL1BB:
         progress : bool, optional
             Show both bounds in a progress bar. By default it appears after 2 s, on a terminal
             or in a notebook.
+        between_samples : bool
+            For a plant that is sampled with ``dt=``: count the `PerformanceBlock` and the peak
+            limits in continuous time too, as the uncertainty always is.
 
         Returns
         -------
@@ -159,12 +173,16 @@ class RobustL1BB:
         problem = RobustProblem(self._plant, plain_youla(self._plant), objective, exact, nominal)
         if nominal is not None and chosen.q_bound is not None:
             problem = problem.within(chosen.q_bound)
-        engine = partial(robust_synthesis, problem, chosen)
-        with np.errstate(over="ignore", under="ignore"), one_blas_thread():
-            outcome = driver.run(engine, problem.verify, Scope(chosen.q_bound))
-        if math.isinf(outcome.design().value) and outcome.status in ("stalled", "feasible"):
-            raise outcome.failure
-        return robust_result(self._nominal, objective, self._structure, outcome, chosen.q_bound)
+        between, settings = check_between_samples(between_samples, self._plant), (driver, chosen)
+        if self._plant.continuous is None:
+            outcome = _run(partial(robust_synthesis, problem, chosen), problem.verify, *settings)
+            return robust_result(self._nominal, objective, self._structure, outcome, chosen.q_bound)
+        stated = LimitedUncertainty(self._nominal, self._layout, between)
+        lifted = ContinuousRobustProblem(
+            problem, stated, chosen, "gain" if objective.gain else "radius"
+        )
+        outcome = _run(lifted.search, lifted.verify, *settings)
+        return continuous_robust_result(stated, objective, self._structure, outcome, chosen.q_bound)
 
     def _options(
         self,
@@ -202,3 +220,11 @@ class RobustL1BB:
                 "paper hold no limits. Leave out one or the other."
             )
         return RobustOptions(cast(Method, chosen), sizes.solver, tol, taps, horizon, sizes.q_bound)
+
+
+def _run(engine: Any, verify: Verifier, driver: Driver, chosen: RobustOptions) -> Outcome:
+    with np.errstate(over="ignore", under="ignore"), one_blas_thread():
+        outcome = driver.run(engine, verify, Scope(chosen.q_bound))
+    if math.isinf(outcome.design().value) and outcome.status in ("stalled", "feasible"):
+        raise outcome.failure
+    return outcome

@@ -43,4 +43,6 @@ def check_limits(plant: Plant, subject_to: Any, opened: tuple[int, int]) -> Prob
             _OnOwnChannels(entry, *opened) if isinstance(entry, Constraint) else entry
             for entry in (subject_to if several else [] if subject_to is None else [subject_to])
         ]
-    return replace(check_problem(plant, None, subject_to), objective=())
+    problem = check_problem(plant, None, subject_to)
+    stated = problem.stated and replace(problem.stated, objective=())
+    return replace(problem, objective=(), stated=stated)

@@ -6,12 +6,12 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
+from robustl1.analysis.l1 import loop_norms
 from robustl1.analysis.perron import BlockLayout
 from robustl1.analysis.robustness import (
     Robustness,
     assess,
     describe_scalings,
-    loop_norms,
 )
 from robustl1.designs.reduction import ReducibleResult
 from robustl1.engines.scalings import BoxRelaxation, RobustObjective, measure_limits
@@ -22,7 +22,7 @@ from robustl1.results import Info, Plotter, loop_fields
 from robustl1.runtime import options
 from robustl1.search import Outcome
 from robustl1.specifications.pictures import specification_plots
-from robustl1.specifications.problem import Problem
+from robustl1.specifications.problem import Measurement, Problem
 from robustl1.specifications.table import (
     Specification,
     SpecificationTable,
@@ -235,11 +235,16 @@ class RobustResult(SpecifiedResult, ReducibleResult):
         fields = _analysis_fields(self._problem, objective, self._structure, loop, norms)
         return {**fields, "_regions": ()}
 
-    def _smoothed_objective(self) -> SmoothedObjective:
+    def _tuned(self) -> tuple[Problem, RobustObjective, Array]:
+        """The limits, the objective and the blocks' channel norms, on `_tuned_plant`."""
         objective = RobustObjective(BlockLayout.of(self._structure), self._gain)
-        layout, d = objective.layout, self._weights(objective, _TUNED_SLACK)
-        gamma, plant = self._level, self._plant
-        smoothed = smoothed_problem(self._problem) if self._problem.limits else SmoothedObjective()
+        return self._problem, objective, self.robustness.channel_norms
+
+    def _smoothed_objective(self) -> SmoothedObjective:
+        problem, objective, norms = self._tuned()
+        layout, gamma, plant = objective.layout, self._level, problem.plant
+        d = objective.scalings(layout.row_norms(norms), gamma, _TUNED_SLACK)
+        smoothed = smoothed_problem(problem) if problem.limits else SmoothedObjective()
         weights = np.zeros((plant.nz, plant.nw + smoothed.initial_states * plant.system.order))
         rows = gamma / (objective.levels(gamma) * d[layout.z])
         weights[: len(layout.z), : len(layout.w)] = np.outer(rows, d[layout.w])
@@ -254,26 +259,39 @@ def robust_result(
     q_bound: float | None,
 ) -> RobustResult:
     """The result of a search within the limits of ``nominal``, and the user's ``q_bound``."""
-    plant, best, regions = nominal.plant, outcome.design(), outcome.facts.get("regions")
-    alone = objective.layout.performance is None
-    stability: Outcome | None = outcome if alone else outcome.facts.get("stability")
+    plant, best = nominal.plant, outcome.design()
     loop = plant.close(best.controller) if nominal.limits else plant.loop(best.controller)
     assert loop is not None
-    info = {**outcome.info, "notes": (*outcome.info["notes"], *nominal.notes)}
     return RobustResult(
-        **loop_fields(plant, best.controller),
+        **robust_fields(nominal, objective, structure, outcome, q_bound),
         **_analysis_fields(nominal, objective, structure, loop, best.measurement),
-        **outcome.claims,
-        info=RobustInfo(**info, relaxations=regions.relaxations() if regions else ()),
-        _problem=nominal,
-        _structure=structure,
-        _gain=objective.gain,
-        _q_bound=q_bound,
-        _proved=outcome.whole_bound.value,
-        _stability_bound=stability.whole_bound.value if stability else 0.0,
-        _stabilizable=bool(stability and stability.best and stability.best.value < 1),
-        _regions=regions.regions() if regions else (),
     )
+
+
+def robust_fields(
+    nominal: Problem,
+    objective: RobustObjective,
+    structure: Structure,
+    outcome: Outcome,
+    q_bound: float | None,
+) -> dict[str, Any]:
+    """The fields of a `RobustResult`, apart from `report_fields`."""
+    regions, alone = outcome.facts.get("regions"), objective.layout.performance is None
+    stability: Outcome | None = outcome if alone else outcome.facts.get("stability")
+    info = {**outcome.info, "notes": (*outcome.info["notes"], *nominal.notes)}
+    return {
+        **loop_fields(nominal.plant, outcome.design().controller),
+        **outcome.claims,
+        "info": RobustInfo(**info, relaxations=regions.relaxations() if regions else ()),
+        "_problem": nominal,
+        "_structure": structure,
+        "_gain": objective.gain,
+        "_q_bound": q_bound,
+        "_proved": outcome.whole_bound.value,
+        "_stability_bound": stability.whole_bound.value if stability else 0.0,
+        "_stabilizable": bool(stability and stability.best and stability.best.value < 1),
+        "_regions": regions.regions() if regions else (),
+    }
 
 
 def _analysis_fields(
@@ -285,15 +303,20 @@ def _analysis_fields(
 ) -> dict[str, Any]:
     """The fields of a `RobustResult` that describe its loop, whose blocks have these norms."""
     report = assess(PackedSystem(nominal.plant.loop_statespace(loop)), structure, norms)
+    return report_fields(report, objective.gain, measure_limits(nominal, loop))
+
+
+def report_fields(report: Robustness, gain: bool, limits: Measurement) -> dict[str, Any]:
+    """The same, for a loop that has been analyzed."""
     goal = Specification(
-        name=_objective_name(objective.gain),
+        name=_objective_name(gain),
         weight=1.0,
         limit=None,
-        achieved=objective.of_channels(norms),
+        achieved=(report.worst_case_gain or 0.0) if gain else report.spectral_radius,
         program_value=None,
         met=True,
     )
-    table = SpecificationTable((goal, *measure_limits(nominal, loop).table()))
+    table = SpecificationTable((goal, *limits.table()))
     return {"robustness": report, "scalings": report.scalings, "specifications": table}
 
 

@@ -167,6 +167,17 @@ class Polytope:
         tests = {"matrices": self._matrices_mix, "coefficients": self._coefficients_mix}
         return tuple(name for name, test in tests.items() if all(map(test, points)))
 
+    @property
+    def samples_mix(self) -> bool:
+        """Whether mixing the vertices as given mixes their samples. Sampling is linear but in A."""
+        first, *others = (vertex.continuous for vertex in self.vertices)
+        return all(
+            np.array_equal(other.system.A, first.system.A) and other.delays == first.delays
+            if other and first
+            else other is first
+            for other in others
+        )
+
     def _mixed(self, shares: Array) -> PlantPolynomials:
         return PlantPolynomials(*_mix(shares, self.polynomials, ("d", "n", "n_bar")))
 

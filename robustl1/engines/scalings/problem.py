@@ -11,7 +11,7 @@ import scipy.linalg as sla
 
 from robustl1.analysis import perron
 from robustl1.analysis.induced import PEAKS
-from robustl1.analysis.robustness import loop_norms
+from robustl1.analysis.l1 import loop_norms
 from robustl1.certificates.duality import Factors
 from robustl1.engines.scalings.copies import LimitedLoops
 from robustl1.engines.scalings.objective import RobustObjective
