@@ -33,6 +33,7 @@ from robustl1.designs.robust import (
     robustness,
     uncertain_plant,
 )
+from robustl1.designs.worst_values import WorstCase, worst_case
 from robustl1.errors import (
     InfeasibleError,
     OptionError,
@@ -113,6 +114,7 @@ __all__ = [
     "UncertainModel",
     "UnsupportedObject",
     "Verification",
+    "WorstCase",
     "augw",
     "delay",
     "equalized_level",
@@ -134,5 +136,6 @@ __all__ = [
     "ureal",
     "uss",
     "verify",
+    "worst_case",
     "worst_case_input",
 ]

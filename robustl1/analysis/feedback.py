@@ -173,8 +173,8 @@ def _controlled_part(
         usual: tuple[Partition, Partition] = P.nmeas, P.ncon
     else:
         usual = (
-            _shared_names(K, "input", P, "output") or min(shape[1], P.noutputs),
-            _shared_names(K, "output", P, "input") or min(shape[0], P.ninputs),
+            shared_names(K, "input", P, "output") or min(shape[1], P.noutputs),
+            shared_names(K, "output", P, "input") or min(shape[0], P.ninputs),
         )
     rows = _chosen(usual[0] if nmeas is None else nmeas, P.output_labels, "nmeas")
     cols = _chosen(usual[1] if ncon is None else ncon, P.input_labels, "ncon")
@@ -191,7 +191,7 @@ def _chosen(signals: Partition, labels: list[str], option: str) -> list[int]:
     return list(range(len(labels) - count, len(labels)))
 
 
-def _shared_names(K: Any, side: str, P: Any, other: str) -> list[str]:
+def shared_names(K: Any, side: str, P: Any, other: str) -> list[str]:
     """The names on one side of ``K``, if ``P`` has them too and neither has default names."""
     names, labels = getattr(K, f"{side}_labels", []), getattr(P, f"{other}_labels")
     base = {"input": "u", "output": "y"}

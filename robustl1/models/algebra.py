@@ -17,7 +17,18 @@ import numpy as np
 from robustl1.errors import OptionError, PlantError
 from robustl1.models import improper
 from robustl1.models.delays import in_samples, shift
-from robustl1.models.form import Delay, Dynamics, Form, Parameter, State, Symbol, diagonal, stacked
+from robustl1.models.form import (
+    Delay,
+    Dynamics,
+    Form,
+    Parameter,
+    State,
+    Symbol,
+    assembled,
+    diagonal,
+    extent,
+    places,
+)
 from robustl1.models.products import Product, smallest_matrix
 from robustl1.models.wellposed import require_well_posed
 from robustl1.systems.channels import signal_names
@@ -27,6 +38,8 @@ Names = tuple[str, ...] | None
 
 #: The size limit on the copies of parameters, dynamics and delays in one model
 MAX_COPIES = 1000
+# From about the 50th power on, rounding hides the last copy of a parameter.
+_HIGHEST_POWER = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -302,10 +315,10 @@ def reciprocal(value: Any, name: str) -> Expression:
 def power(base: Expression, exponent: Any) -> Expression:
     """A whole power of a square value."""
     whole = isinstance(exponent, numbers.Real) and float(exponent).is_integer()
-    if not whole or abs(exponent) > MAX_COPIES:
+    if not whole or abs(exponent) > _HIGHEST_POWER:
         raise OptionError(
-            f"The exponent must be a whole number of size at most {MAX_COPIES}, not {exponent!r}. "
-            "For a root, make the root itself the parameter, and take powers of that."
+            f"The exponent must be a whole number of size at most {_HIGHEST_POWER}, not "
+            f"{exponent!r}. For a root, make the root itself the parameter, and take powers of that."
         )
     if base.shape[0] != base.shape[1]:
         raise PlantError(
@@ -346,13 +359,22 @@ def table_of(value: Any, name: str) -> list[list[Expression]]:
 def block_matrix(value: Any, name: str) -> Expression:
     """A matrix whose entries are numbers, matrices, systems and models."""
     table = table_of(value, name)
-    entries = {f"{name}[{i}][{j}]": e for i, row in enumerate(table) for j, e in enumerate(row)}
-    named_blocks([term for entry in entries.values() for term in entry.terms])
-    terms = [smallest_matrix([[e.product or e.terms[0] for e in row] for row in table])]
-    for k in range(1, max(len(e.terms) for e in entries.values())):
-        terms.append(stacked([[_term(e, k) for e in row] for row in table]))
     names = _joined([e.inputs for e in table[0]]), _joined([row[0].outputs for row in table])
-    return checked(Expression(improper.tidy(terms), time_base(entries), *names))
+    whole = assemble(places(table), extent(table), name)
+    return replace(whole, inputs=names[0], outputs=names[1])
+
+
+def assemble(
+    entries: Sequence[tuple[int, int, Expression]], shape: tuple[int, int], name: str
+) -> Expression:
+    """A matrix of zeros with values put in at their `places`."""
+    named_blocks([term for *_, e in entries for term in e.terms if term.symbols])
+    dt = time_base({f"{name}[{i}][{j}]": e for i, j, e in entries if e.dt is not None})
+    proper = [(i, j, (e.terms[0].symbols and e.product) or e.terms[0]) for i, j, e in entries]
+    terms = [smallest_matrix(proper, shape)]
+    for k in range(1, max(len(e.terms) for *_, e in entries)):
+        terms.append(assembled([(i, j, _term(e, k)) for i, j, e in entries], shape))
+    return checked(Expression(improper.tidy(terms), dt))
 
 
 def block_diagonal(parts: Sequence[Expression], name: str) -> Expression:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
@@ -55,7 +56,11 @@ class NamedParameter(RealParameter):
 
     def describe(self, size: float) -> str:
         """The values that a perturbation of this size covers."""
-        return f"{self.name} in [{self.value(-size):.4g}, {self.value(size):.4g}]"
+        low, high = self.range
+        if size != 1:  # rounded inward
+            width = size * (high - low)
+            low, high = -_rounded_down(-self.value(-size), width), _rounded_down(self.value(size), width)
+        return f"{self.name} in [{low:.9g}, {high:.9g}]"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,10 +76,16 @@ class NamedDynamics(DynamicBlock):
     def describe(self, size: float) -> str:
         """The systems that a perturbation of this size covers."""
         if not isinstance(self.bound, tuple):
-            return f"{self.name} of gain up to {size * self.bound:.4g}"
+            return f"{self.name} of gain up to {self.bound if size == 1 else _rounded_down(size * self.bound, size * self.bound):.9g}"
         if size < 1:
             return f"{size:.0%} of the cover of {self.name}"
-        return f"{self.name} in [{self.bound[0]:.4g}, {self.bound[1]:.4g}]"
+        return f"{self.name} in [{self.bound[0]:.9g}, {self.bound[1]:.9g}]"
+
+
+def _rounded_down(value: float, scale: float) -> float:
+    """To the third digit of ``scale``, so that a summary promises no more than was proved."""
+    step = 10.0 ** (math.floor(math.log10(scale)) - 2)
+    return math.floor(value / step) * step
 
 
 def describe_blocks(blocks: Sequence[Any], size: float = 1.0) -> str:

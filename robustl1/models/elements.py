@@ -11,7 +11,7 @@ from robustl1.errors import OptionError, PlantError
 from robustl1.models import algebra, signals
 from robustl1.models.algebra import MAX_COPIES, Expression, expression
 from robustl1.models.delays import delay_range
-from robustl1.models.form import Delay, Dynamics, Form, Parameter, State, Symbol
+from robustl1.models.form import Delay, Dynamics, Form, Parameter, State, Symbol, extent, places
 from robustl1.models.model import UncertainModel
 from robustl1.runtime import options
 from robustl1.runtime.arrays import real_values
@@ -242,41 +242,38 @@ def _with_states(model: Expression, given: Any) -> Expression:
 
 def _state_space(A: Any, B: Any, C: Any, D: Any, dt: TimeBase) -> Expression:
     """The matrices are joined entry by entry, so that a factor common to a row is seen."""
-    if all(isinstance(M, list | tuple | np.ndarray) and np.size(M) == 0 for M in (A, B, C)):
+    if all(isinstance(M, list | tuple | np.ndarray) and not len(M) for M in (A, B, C)):
         return replace(expression(D, "D"), dt=dt)
-    a, b, c, d = (_entries(M, name) for M, name in zip((A, B, C, D), "ABCD", strict=True))
-    n = len(a)
-    if len(b) == 1 and b.shape[1] == n:
-        b = b.T
-    if d.size == 1 and not d.item().form.M.any():
-        d = np.full((len(c), b.shape[1]), d.item())
-    wanted = (n, n), (n, b.shape[1]), (len(c), n), (len(c), b.shape[1])
-    for name, M, shape in zip("ABCD", (a, b, c, d), wanted, strict=True):
-        if M.shape != shape:
+    a, b, c, d = (_static_table(M, name) for M, name in zip((A, B, C, D), "ABCD", strict=True))
+    n = extent(a)[0]
+    if extent(b) == (1, n):  # a flat list is the column of one input
+        b = [
+            [entry if entry.shape == (1, 1) else replace(entry, terms=(entry.form.T,))]
+            for entry in b[0]
+        ]
+    outputs, inputs = extent(c)[0], extent(b)[1]
+    if extent(d) == (1, 1) and not d[0][0].form.M.any():
+        d = [[expression(np.zeros((outputs, inputs)), "D")]]
+    entries = []
+    for name, table, top, left in zip(
+        "ABCD", (a, b, c, d), (0, 0, n, n), (0, n, 0, n), strict=True
+    ):
+        wanted = outputs if name in "CD" else n, inputs if name in "BD" else n
+        if extent(table) != wanted:
             raise PlantError(
                 "{} is {} by {}, but the other matrices call for {} by {}. Check that they belong "
-                "to one model.".format(name, *M.shape, *shape)
+                "to one model.".format(name, *extent(table), *wanted)
             )
-    whole = algebra.block_matrix(np.block([[a, b], [c, d]]), "[[A, B], [C, D]]")
+        entries += [(top + i, left + j, entry) for i, j, entry in places(table)]
+    whole = algebra.assemble(entries, (n + outputs, n + inputs), "[[A, B], [C, D]]")
     return Expression((whole.form.integrated(n),), dt)
 
 
-def _entries(matrix: Any, name: str) -> np.ndarray:
-    """The scalar entries of a matrix without states."""
-    rows = []
-    for row in algebra.table_of(matrix, name):
-        if not all(entry.is_static for entry in row):
-            raise PlantError(
-                f"{name} has an entry with states. Use numbers, parameters and delays there, and "
-                "connect systems with * and feedback."
-            )
-        rows.append(np.hstack([_scalars(entry) for entry in row]))
-    return np.vstack(rows)
-
-
-def _scalars(block: Expression) -> np.ndarray:
-    found = np.full(block.shape, block, dtype=object)
-    if block.shape != (1, 1):
-        for i, j in np.ndindex(block.shape):
-            found[i, j] = signals.selected(block, [i], [j])
-    return found
+def _static_table(matrix: Any, name: str) -> list[list[Expression]]:
+    table = algebra.table_of(matrix, name)
+    if not all(entry.is_static and not entry.dt for row in table for entry in row):
+        raise PlantError(
+            f"{name} has an entry with states or a sample time. Use numbers, parameters and delays "
+            "there, and connect systems with * and feedback."
+        )
+    return table

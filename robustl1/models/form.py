@@ -173,6 +173,8 @@ class Form:
     @property
     def shape(self) -> tuple[int, int]:
         """The numbers of outputs and inputs."""
+        if not self.symbols:
+            return self.M.shape[0], self.M.shape[1]
         return self.M.shape[0] - len(self.owners[0]), self.M.shape[1] - len(self.owners[1])
 
     @property
@@ -314,21 +316,39 @@ def diagonal(*forms: Form) -> Form:
     return Form(tuple(symbol for form in forms for symbol in form.symbols), M)
 
 
+def places(table: Sequence[Sequence[Any]]) -> list[tuple[int, int, Any]]:
+    """The top row and the left column of each entry of a block matrix, with that entry."""
+    found, top = [], 0
+    for row in table:
+        left = 0
+        for entry in row:
+            found.append((top, left, entry))
+            left += entry.shape[1]
+        top += row[0].shape[0]
+    return found
+
+
+def assembled(entries: Sequence[tuple[int, int, Form]], shape: tuple[int, int]) -> Form:
+    """A matrix of zeros with forms put in at their `places`."""
+    whole, parts = np.zeros(shape), []
+    rows, cols = [*range(shape[0])], [*range(shape[1])]
+    for top, left, form in entries:
+        height, width = form.shape
+        if form.symbols:
+            parts.append(form)
+            rows += range(top, top + height)
+            cols += range(left, left + width)
+        else:
+            whole[top : top + height, left : left + width] = form.M
+    gather, spread = np.eye(shape[0])[:, rows], np.eye(shape[1])[cols]
+    return diagonal(Form.constant(whole), *parts).mapped(gather, spread)
+
+
+def extent(table: Sequence[Sequence[Any]]) -> tuple[int, int]:
+    """The shape of a block matrix."""
+    return sum(row[0].shape[0] for row in table), sum(entry.shape[1] for entry in table[0])
+
+
 def stacked(table: Sequence[Sequence[Form]]) -> Form:
     """A block matrix. Each row may be divided in its own way."""
-    heights = [row[0].shape[0] for row in table]
-    whole = np.zeros((sum(heights), sum(form.shape[1] for form in table[0])))
-    parts, rows, cols = [Form.constant(whole)], [*range(len(whole))], [*range(whole.shape[1])]
-    for row, top in zip(table, np.cumsum(heights) - heights, strict=True):
-        left = 0
-        for form in row:
-            height, width = form.shape
-            if form.symbols:
-                parts.append(form)
-                rows += range(top, top + height)
-                cols += range(left, left + width)
-            else:
-                whole[top : top + height, left : left + width] = form.M
-            left += width
-    parts[0] = Form.constant(whole)
-    return diagonal(*parts).mapped(np.eye(len(whole))[:, rows], np.eye(whole.shape[1])[cols])
+    return assembled(places(table), extent(table))

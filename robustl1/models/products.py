@@ -13,9 +13,7 @@ from functools import reduce
 from operator import matmul
 from typing import Any
 
-import numpy as np
-
-from robustl1.models.form import Form, stacked
+from robustl1.models.form import Form, assembled
 from robustl1.models.repetitions import reduced
 
 #: A scalar form and its exponent
@@ -62,14 +60,15 @@ class Product:
         return reduce(matmul, chain, Form.constant(self.coefficient))
 
 
-def smallest_matrix(table: Sequence[Sequence[Form | Product]]) -> Form:
-    """A block matrix, with the factors of its entries in the best of a few orders."""
+def smallest_matrix(
+    entries: Sequence[tuple[int, int, Form | Product]], shape: tuple[int, int]
+) -> Form:
+    """`assembled`, with the factors of the entries in the best of a few orders."""
     rows, cols = defaultdict(set), defaultdict(set)
-    for i, row in enumerate(table):
-        for j, entry in enumerate(row):
-            for base, exponent in entry.factors if isinstance(entry, Product) else ():
-                rows[base, exponent > 0].add(i)
-                cols[base, exponent > 0].add(j)
+    for i, j, entry in entries:
+        for base, exponent in entry.factors if isinstance(entry, Product) else ():
+            rows[base, exponent > 0].add(i)
+            cols[base, exponent > 0].add(j)
 
     def shared_by_rows_last(factor: Factor) -> Any:
         place = factor[0], factor[1] > 0
@@ -82,10 +81,11 @@ def smallest_matrix(table: Sequence[Sequence[Form | Product]]) -> Form:
     orders = [_divisors_last, shared_by_rows_last, divisors_first][: 3 if len(rows) > 1 else 1]
     forms = [
         reduced(
-            stacked(
-                [[e.form(order) if isinstance(e, Product) else e for e in row] for row in table]
+            assembled(
+                [(i, j, e.form(order) if isinstance(e, Product) else e) for i, j, e in entries],
+                shape,
             )
         )
         for order in orders
     ]
-    return forms[np.argmin([len(form.symbols) for form in forms])]
+    return min(forms, key=lambda form: len(form.symbols))

@@ -16,6 +16,8 @@ from robustl1.systems.realization import Realization
 
 # Random dynamics have their pole within this factor of those of the model.
 _BEYOND = 3.0
+# A pole this much slower than the fastest is an integrator, and has no rate of its own.
+_INTEGRATOR = 1e-8
 
 
 class ScalarGain(ct.StateSpace):
@@ -87,14 +89,10 @@ def statespace(model: Expression) -> ct.StateSpace:
     return ScalarGain(system) if model.shape == (1, 1) and not states else system
 
 
-def frequency_range(model: Expression) -> tuple[float, float]:
-    """The rates, in radians per unit of time or per sample, at which the model does something."""
-    poles = model.form.realization().poles
-    rates = np.abs(np.log(poles[poles != 0]) if model.dt else poles)
-    rates = np.append(
-        rates, [1 / delay.length for delay in model.form.having(Delay) if delay.length]
-    )
-    rates = rates[rates > np.sqrt(np.finfo(float).eps) * rates.max(initial=0.0)]
+def frequency_range(poles: np.ndarray, discrete: bool) -> tuple[float, float]:
+    """The rates, in radians per unit of time or per sample, between which some poles act."""
+    rates = np.abs(np.log(poles[poles != 0]) if discrete else poles)
+    rates = rates[rates > _INTEGRATOR * rates.max(initial=0.0)]
     if not rates.size:
         rates = np.ones(1)
     return float(rates.min() / _BEYOND), float(rates.max() * _BEYOND)
@@ -116,6 +114,7 @@ def random_values(model: Expression, rng: np.random.Generator) -> dict[str, Any]
         gains = rng.standard_normal((2, block.rows, block.cols))
         sizes = np.abs(gains).sum(axis=0)
         gains *= block.bound * rng.random() / max(sizes.sum(axis=0).max(), sizes.sum(axis=1).max())
-        rate = np.exp(rng.uniform(*np.log(frequency_range(model))))
+        rates = frequency_range(model.form.realization().poles, bool(model.dt))
+        rate = np.exp(rng.uniform(*np.log(rates)))
         values[name] = to_statespace(lag(gains[0], gains[1], rate, bool(model.dt)), model.dt or 0)
     return values

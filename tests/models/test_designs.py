@@ -101,7 +101,7 @@ def test_a_robust_design_holds_over_the_physical_ranges():
 
 def test_the_stability_margin_is_given_in_physical_values():
     loop = rl.uss(rl.ureal("a", 0.3, range=(0.1, 0.3)), 1, 1, 0, True)
-    assert "proved stable for  a in [-0.6, 1]" in repr(rl.robustness(loop))
+    assert "proved stable for  a in [-0.59, 0.99]" in repr(rl.robustness(loop))
 
 
 def test_time_invariant_dynamics_are_never_called_impossible():

@@ -67,7 +67,7 @@ class EqualizedResult(ReducibleResult):
             return "gamma holds for the one plant given"
         if (model := self._polytope.model) is not None:
             ranges = ", ".join(
-                f"{n} in [{p.range[0]:.4g}, {p.range[1]:.4g}]" for n, p in model.parameters.items()
+                f"{n} in [{p.range[0]:.9g}, {p.range[1]:.9g}]" for n, p in model.parameters.items()
             )
             if "ranges" in self.covers:
                 return f"gamma holds at the samples for all {ranges}"
