@@ -45,6 +45,7 @@ from robustl1.systems.realization import Array, Realization
 
 # A perturbation must exceed the margin by this factor to be sure to destabilize.
 _BEYOND = 1 + 1e-7
+_NOT_SAMPLED = "between_samples=True needs a continuous plant and a discrete controller=."
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -203,7 +204,11 @@ def describe_scalings(scalings: Array) -> str:
 
 
 def robustness(
-    loop: Any, blocks: Sequence[Block | int] | None = None, *, controller: Any = None
+    loop: Any,
+    blocks: Sequence[Block | int] | None = None,
+    *,
+    controller: Any = None,
+    between_samples: bool = False,
 ) -> Robustness:
     """Analyze a loop against structured time-varying or nonlinear uncertainty.
 
@@ -223,6 +228,8 @@ def robustness(
         With it, ``loop`` is the plant ``P``. If that is continuous and the controller is discrete,
         the uncertainty acts between the samples too, which ``P.sample(dt).lft(K)`` would hide.
         The performance block still counts at the samples.
+    between_samples : bool
+        For such a plant and controller: count the performance block in continuous time too.
 
     Returns
     -------
@@ -244,7 +251,9 @@ def robustness(
     (True, 8.333, 0.5)
     """
     if controller is not None:
-        return _of_plant(loop, blocks, controller)
+        return _of_plant(loop, blocks, controller, options.flag("between_samples", between_samples))
+    if between_samples:
+        raise OptionError(_NOT_SAMPLED)
     if (continuous := getattr(loop, "_continuous", None)) is not None:
         plant = replace(check_plant(loop.plant, check_modes=False), continuous=continuous)
         structure = check_blocks(blocks, plant.nw, plant.nz, cover=True)
@@ -262,7 +271,7 @@ def robustness(
     return assess(packed, structure, loop_norms(system, discrete))
 
 
-def _of_plant(P: Any, blocks: Any, controller: Any) -> Robustness:
+def _of_plant(P: Any, blocks: Any, controller: Any, between_samples: bool) -> Robustness:
     K, period = realize(controller, "controller"), getattr(controller, "dt", None)
     if period is True and getattr(P, "dt", None) == 0:
         raise PlantError(
@@ -283,7 +292,9 @@ def _of_plant(P: Any, blocks: Any, controller: Any) -> Robustness:
     )
     common_time_base({"loop": plant, "controller": controller})
     if plant.continuous is not None:
-        return _of_sampled(plant, structure, K, False)
+        return _of_sampled(plant, structure, K, between_samples)
+    if between_samples:
+        raise OptionError(_NOT_SAMPLED)
     return _of_loop(plant, structure, K)
 
 

@@ -14,13 +14,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from robustl1.analysis.between_samples import ACCURACY, Goal, PeakMeter, unproved_loop
 from robustl1.analysis.l1 import peak_gain
-from robustl1.errors import PlantError
+from robustl1.models.delays import sampled
 from robustl1.models.form import Parameter
 from robustl1.models.model import UncertainModel
 from robustl1.models.nominal import nominal_system
-from robustl1.models.values import frequency_range
+from robustl1.models.values import IllPosedValues, frequency_range
 from robustl1.systems.convert import TimeBase, realize, to_statespace, zero_order_hold
+from robustl1.systems.lifting import LiftedPeriod
+from robustl1.systems.plant import check_plant
 from robustl1.systems.realization import Array, Realization
 from robustl1.systems.rounded import feedback
 
@@ -49,6 +52,8 @@ class UncertainLoop:
     model: UncertainModel
     K: Realization
     dt: TimeBase
+    #: Whether the gain of a sampled-data loop is that of continuous time
+    between_samples: bool = False
 
     @cached_property
     def _blocks(self) -> dict[str, Any]:
@@ -111,28 +116,42 @@ class UncertainLoop:
     def closed(self, plant: Any) -> Realization:
         """The loop with a fixed plant. Raises `numpy.linalg.LinAlgError` if it is ill posed."""
         period = float(self.dt) if self.dt and not self.model.dt else None
-        fixed = nominal_system(plant, period, "model")
-        system = realize(fixed)
-        return feedback(
-            zero_order_hold(system, period) if period and not fixed.dt else system, self.K
-        )
+        if period is None:
+            return feedback(realize(nominal_system(plant, None, "model")), self.K)
+        if not isinstance(plant, UncertainModel):
+            return feedback(zero_order_hold(realize(plant), period), self.K)
+        held = sampled(plant._expression.form, period, fewest_states=False)
+        return feedback(held.realization(), self.K)
 
     def measure(self, point: Any, *, gain: bool = True) -> Trial:
         """Close the loop at a point. Without ``gain``, only its poles are found."""
         where, discrete = tuple(map(float, point)), bool(self.dt)
         try:
             plant = self.model.at(self.values(where))
-        except PlantError:  # unknown dynamics have closed a loop of gain 1
-            return Trial(math.inf, math.inf, where)
-        try:
             loop = self.closed(plant)
-        except np.linalg.LinAlgError:
+        except (IllPosedValues, np.linalg.LinAlgError):
             return Trial(math.inf, math.inf, where)
         with np.errstate(divide="ignore"):
             rates = np.log(np.abs(loop.poles)) if discrete else loop.poles.real
         growth = float(rates.max(initial=-math.inf))
         if not loop.is_stable(discrete):
             return Trial(math.inf, growth, where)
-        return Trial(
-            peak_gain(loop, discrete, _TOL) if gain and loop.D.size else 0.0, growth, where
+        if not gain or not loop.D.size:
+            return Trial(0.0, growth, where)
+        peak = (
+            self._continuous_peak(plant)
+            if self.between_samples
+            else peak_gain(loop, discrete, _TOL)
         )
+        return Trial(peak, growth, where)
+
+    def _continuous_peak(self, plant: Any) -> float:
+        """A peak that some disturbance reaches, if it may change and act between the samples."""
+        ncon, nmeas = self.K.shape
+        checked = check_plant(plant, nmeas, ncon, dt=self.dt, check_modes=False, name="model")
+        assert checked.continuous is not None
+        errors, weights = range(checked.nz), np.ones(checked.nw)
+        meter = PeakMeter(LiftedPeriod(checked.continuous, free=range(checked.nw), watched=errors))
+        if (bounds := meter.measure(self.K, lambda _: [Goal(errors, weights, ACCURACY)])) is None:
+            raise unproved_loop()
+        return bounds.lower.peak(errors, weights)

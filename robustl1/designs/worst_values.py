@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import control as ct
@@ -15,14 +15,14 @@ from robustl1.analysis.uncertain_loop import Trial, UncertainLoop
 from robustl1.engines.worst_point import onset, worst_points
 from robustl1.errors import OptionError, PlantError, warn
 from robustl1.models import signals
-from robustl1.models.channels import describe_blocks, model_blocks
+from robustl1.models.channels import describe_blocks
 from robustl1.models.elements import uss
 from robustl1.models.model import UncertainModel
 from robustl1.plots.parameters import ParameterSweep, parameters_plot
 from robustl1.runtime import options
 from robustl1.runtime.budget import Budget, OutOfTime
 from robustl1.runtime.parallel import Seed, check_jobs, generator
-from robustl1.systems.convert import common_time_base, is_discrete, realize, to_statespace
+from robustl1.systems.convert import TimeBase, common_time_base, is_discrete, realize, to_statespace
 from robustl1.systems.generalized import Partition
 
 # The points of each curve in the picture
@@ -187,6 +187,7 @@ def worst_case(
     nmeas: Partition = None,
     ncon: Partition = None,
     *,
+    between_samples: bool = False,
     seed: Seed = None,
     n_jobs: int | None = None,
     time_limit: float = 60,
@@ -207,6 +208,8 @@ def worst_case(
     nmeas, ncon : int, str or list of str, optional
         The measurements and controls. By default those that the model remembers, or the signals
         that have the names of ``K``'s, or else the last ones.
+    between_samples : bool
+        For a sampled-data loop: let ``w`` change, and watch ``z``, at all times. It is slower.
     seed : int or numpy.random.Generator, optional
         A seed gives the same result for any ``n_jobs``, unless the time runs out.
     n_jobs : int, optional
@@ -234,7 +237,7 @@ def worst_case(
     """
     budget = Budget(options.positive("time_limit", time_limit, infinite=True))
     rng, n_jobs = generator(seed), check_jobs(n_jobs)
-    loop = _check_loop(model, getattr(K, "controller", K), nmeas, ncon)
+    loop = _check_loop(model, getattr(K, "controller", K), nmeas, ncon, between_samples)
     trials = [nominal := loop.measure(loop.nominal)]
     report, notes = _proof(loop, budget.share(_PROOF_SHARE))
     try:
@@ -248,8 +251,10 @@ def worst_case(
     worst, measured = max(trials), loop.model.shape != loop.K.shape[::-1]
     if nominal.gain == math.inf:
         notes += ("The loop is unstable at the nominal values. Check the sign: u = K y.",)
-    if loop.dt and not loop.model.dt and measured:
-        notes += ("The gains count the samples only, with w held between them.",)
+    if loop.dt and not loop.model.dt and measured and not between_samples:
+        notes += (
+            "The gains count the samples only. For continuous time, pass between_samples=True.",
+        )
     bound = report.worst_case_gain if report else math.inf
     return WorstCase(
         stable=worst.gain < math.inf,
@@ -265,7 +270,9 @@ def worst_case(
     )
 
 
-def _check_loop(model: Any, K: Any, nmeas: Partition, ncon: Partition) -> UncertainLoop:
+def _check_loop(
+    model: Any, K: Any, nmeas: Partition, ncon: Partition, between_samples: bool
+) -> UncertainLoop:
     if not isinstance(model, UncertainModel):
         raise PlantError(
             f"model must be an UncertainModel, not {type(model).__name__}. Build one with ureal, "
@@ -283,21 +290,37 @@ def _check_loop(model: Any, K: Any, nmeas: Partition, ncon: Partition) -> Uncert
             f"model has {plant.nmeas} measurement(s) and {plant.ncon} control(s). K must map y "
             "to u."
         )
-    if not is_discrete(K, "K") or plant.dt:
-        dt = common_time_base({"model": plant, "K": K}) or 0
-        return UncertainLoop(uss(plant, dt=dt), controller, dt)
-    if plant.dt is None:
-        return UncertainLoop(uss(plant, dt=K.dt), controller, K.dt)
+    dt, plant = (
+        _loop_time_base(plant, K),
+        UncertainModel(replace(plant._expression, partition=None)),
+    )
+    sampled = bool(dt) and plant.dt == 0
+    if options.flag("between_samples", between_samples) and not sampled:
+        raise OptionError("between_samples=True needs a continuous model and a discrete K.")
+    loop = UncertainLoop(plant if sampled else uss(plant, dt=dt), controller, dt, between_samples)
+    try:
+        loop.closed(loop.model.nominal)
+    except np.linalg.LinAlgError:
+        raise PlantError(
+            "The nominal model and K form no well-posed loop: I - D22 D_K is singular. Check the "
+            "controller's sign and its direct gain."
+        ) from None
+    return loop
+
+
+def _loop_time_base(model: UncertainModel, K: Any) -> TimeBase:
+    if not is_discrete(K, "K") or model.dt != 0:
+        return common_time_base({"model": model, "K": K}) or 0
     if K.dt is True:
         raise PlantError("model is continuous, and K has no sample time (dt=True). Give it one.")
-    return UncertainLoop(plant, controller, K.dt)
+    return K.dt
 
 
 def _proof(loop: UncertainLoop, budget: Budget) -> tuple[Robustness | None, tuple[str, ...]]:
     """The small-gain analysis, or a note on why there is none."""
+    K = to_statespace(loop.K, loop.dt)
     try:
         with budget.in_force():
-            P, blocks = model_blocks(loop.model._expression, None, performance=True)
-            return robustness(P, blocks, controller=to_statespace(loop.K, loop.dt)), ()
+            return robustness(loop.model, controller=K, between_samples=loop.between_samples), ()
     except (PlantError, OptionError, OutOfTime) as reason:
         return None, (f"No bound is proved. {str(reason) or 'Raise time_limit.'}",)

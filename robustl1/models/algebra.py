@@ -318,7 +318,7 @@ def power(base: Expression, exponent: Any) -> Expression:
     if not whole or abs(exponent) > _HIGHEST_POWER:
         raise OptionError(
             f"The exponent must be a whole number of size at most {_HIGHEST_POWER}, not "
-            f"{exponent!r}. For a root, make the root itself the parameter, and take powers of that."
+            f"{exponent!r}. For a root, make the root the parameter, and take powers of that."
         )
     if base.shape[0] != base.shape[1]:
         raise PlantError(

@@ -13,7 +13,7 @@ from scipy.linalg import lapack
 from robustl1.errors import OptionError
 from robustl1.models import signals
 from robustl1.models.algebra import Expression
-from robustl1.models.delays import delay_range, links
+from robustl1.models.delay_covers import with_covered_delays
 from robustl1.models.form import Delay, Dynamics, Form, Parameter
 from robustl1.models.model import UncertainModel, simplest
 from robustl1.systems.blocks import (
@@ -27,13 +27,10 @@ from robustl1.systems.blocks import (
 from robustl1.systems.channels import signal_names
 from robustl1.systems.generalized import Partition
 from robustl1.systems.plant import Plant, check_plant
-from robustl1.systems.realization import Realization, reachability
+from robustl1.systems.realization import Realization
 from robustl1.systems.units import typical_gains
 from robustl1.systems.weighting import is_empty
 
-# The filter on the derivative that covers an uncertain delay has this time constant, beside the
-# width of the range, if a state smooths the signal. The cover is then 20% wider than the range.
-_SHARP_FILTER = 0.05
 # A nominal value this near the middle of its range, beside the radius, is there but for rounding.
 _CENTRED = 1e-9
 
@@ -59,7 +56,10 @@ class NamedParameter(RealParameter):
         low, high = self.range
         if size != 1:  # rounded inward
             width = size * (high - low)
-            low, high = -_rounded_down(-self.value(-size), width), _rounded_down(self.value(size), width)
+            low, high = (
+                -_rounded_down(-self.value(-size), width),
+                _rounded_down(self.value(size), width),
+            )
         return f"{self.name} in [{low:.9g}, {high:.9g}]"
 
 
@@ -76,7 +76,8 @@ class NamedDynamics(DynamicBlock):
     def describe(self, size: float) -> str:
         """The systems that a perturbation of this size covers."""
         if not isinstance(self.bound, tuple):
-            return f"{self.name} of gain up to {self.bound if size == 1 else _rounded_down(size * self.bound, size * self.bound):.9g}"
+            gain = self.bound if size == 1 else _rounded_down(size * self.bound, size * self.bound)
+            return f"{self.name} of gain up to {gain:.9g}"
         if size < 1:
             return f"{size:.0%} of the cover of {self.name}"
         return f"{self.name} in [{self.bound[0]:.9g}, {self.bound[1]:.9g}]"
@@ -114,7 +115,7 @@ class OpenedModel(NamedTuple):
 
 def opened(model: Expression) -> OpenedModel:
     """Open every uncertain block, about the middle of its range and scaled to a gain of 1."""
-    form, covers = _with_covered_delays(model.form)
+    form, covers = with_covered_delays(model.form)
     middles = {p: Form.of(p, offset=p.deviation(p.value(0.0))) for p in set(form.having(Parameter))}
     form = form.substituted(middles)
     copies: list[Any] = form.having(Parameter | Dynamics)
@@ -153,41 +154,6 @@ def _distinct(added: list[str], own: list[str]) -> tuple[str, ...]:
         taken.add(name)
         found.append(name)
     return (*found, *own)
-
-
-def _with_covered_delays(form: Form) -> tuple[Form, dict[Dynamics, tuple[float, float]]]:
-    """Write each uncertain delay as its mean ``m`` plus ``W Delta``, and say what each covers.
-
-    For a range of width ``h``, ``exp(-theta s) - exp(-m s)`` is ``s`` times a causal pulse of area
-    at most ``h / 2``. So with ``W = (2 c + h / 2) s / (c s + 1)``, the quotient ``Delta`` has an
-    impulse response of total weight at most 1, for any ``c``. That bounds all its induced norms.
-    """
-    covers: dict[Dynamics, tuple[float, float]] = {}
-    forms = {}
-    for i, symbol in enumerate(form.symbols):
-        if not isinstance(symbol, Delay) or symbol.formula is None:
-            continue
-        low, high = delay_range(symbol)
-        smooth_input, smooth_output = _is_smoothed(form, i), _is_smoothed(form.T, i)
-        c = (high - low) * (_SHARP_FILTER if smooth_input or smooth_output else 1.0)
-        gain = 2 + (high - low) / (2 * c)
-        W = Form.constant([[-1 / c, 1 / c], [-gain, gain]]).integrated(1)
-        names = ", ".join(p.name for p in symbol.formula.having(Parameter))
-        block = Dynamics(f"delay({names})", 1, 1, 1.0)
-        while covers.setdefault(block, (low, high)) != (low, high):
-            block = replace(block, name=block.name + "'")
-        cover = Form.of(block) @ W if smooth_input or not smooth_output else W @ Form.of(block)
-        forms[i] = Form.of(Delay((low + high) / 2)) + cover
-    return form.replaced(forms), covers
-
-
-def _is_smoothed(form: Form, position: int) -> bool:
-    """Whether every path from an input to a symbol passes a state."""
-    instant = form.positions(Parameter | Dynamics | Delay)
-    driven = np.zeros(len(form.symbols), dtype=bool)
-    driven[form.owners[0][form.parts[1].any(axis=1)]] = True
-    paths = reachability(links(form)[np.ix_(instant, instant)])
-    return not (paths[instant.index(position)] & driven[instant]).any()
 
 
 def _balanced(form: Form, copies: list[Any], discrete: bool) -> Form:

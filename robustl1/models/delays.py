@@ -152,15 +152,15 @@ def only_shifts(form: Form, entrywise: bool) -> bool:
     return bool(np.abs(fitted - lags).max() < 1 / _RESOLUTION)
 
 
-def sampled(form: Form, dt: float) -> Form:
+def sampled(form: Form, dt: float, *, fewest_states: bool = True) -> Form:
     """A form of states and fixed delays behind a zero-order hold, exactly."""
-    if not form.having(Delay):
-        return _by_smaller_side(form, dt)
-    shifted = _with_shifts(form, dt)
     try:
-        return min(_by_smaller_side(form, dt), shifted, key=lambda found: len(found.symbols))
+        direct = _by_smaller_side(form, dt)
     except DelayInLoop:
-        return shifted
+        return _with_shifts(form, dt)
+    if not fewest_states or not form.having(Delay):
+        return direct
+    return min(direct, _with_shifts(form, dt), key=lambda found: len(found.symbols))
 
 
 def _with_shifts(form: Form, dt: float) -> Form:

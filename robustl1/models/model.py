@@ -397,7 +397,9 @@ class UncertainModel:
         -1.0
         """
         where, terms = np.asarray(points, dtype=complex), self._expression.terms
-        response = np.reshape([improper.evaluate(terms, s) for s in where.flat], (-1, *self.shape)).transpose(1, 2, 0)
+        response = np.reshape(
+            [improper.evaluate(terms, s) for s in where.flat], (-1, *self.shape)
+        ).transpose(1, 2, 0)
         return response.reshape((() if self.shape == (1, 1) else self.shape) + where.shape)[()]
 
     def _partitioned(self, nmeas: Any, ncon: Any) -> UncertainModel:

@@ -20,6 +20,10 @@ _BEYOND = 3.0
 _INTEGRATOR = 1e-8
 
 
+class IllPosedValues(PlantError):
+    """The values make the model divide by zero."""
+
+
 class ScalarGain(ct.StateSpace):
     """A `control.StateSpace` that is one number, which ``float`` gives."""
 
@@ -46,7 +50,7 @@ def evaluated(model: Expression, values: Mapping[str, Any]) -> Expression:
         form = model.form.substituted(forms)
     except np.linalg.LinAlgError:
         where = ", ".join(f"{name}={value!r:.40}" for name, value in values.items())
-        raise PlantError(
+        raise IllPosedValues(
             f"The model is not well posed at {where}: it divides by zero there, or closes a loop "
             "of gain 1 without dynamics. Choose values within the ranges."
         ) from None

@@ -35,7 +35,9 @@ def test_a_worst_case_inside_the_ranges():
 
 def test_a_narrow_instability_that_the_gain_does_not_show():
     a = rl.ureal("a", 0.9, range=(0, 1))
-    P = rl.uss([[1.00001 - (a - 0.37) ** 2, 0], [0, a / 2]], [[0, 1], [1, 0]], [[0, 1], [1, 0]], 0, True)
+    P = rl.uss(
+        [[1.00001 - (a - 0.37) ** 2, 0], [0, a / 2]], [[0, 1], [1, 0]], [[0, 1], [1, 0]], 0, True
+    )
     found = rl.worst_case(P, 0, seed=0)
     assert not found.stable and not found.robustly_stable and found.gain == found.bound == np.inf
     assert found.onset["a"] == pytest.approx(0.37 + 1e-5**0.5, abs=1e-4)
@@ -49,10 +51,31 @@ def test_the_sampled_data_loop_fails_where_the_held_model_would_not():
     assert result.robust_stability == "met"
     found = rl.worst_case(rl.uss([[0, 1], [-k, -1]], [0, 100], [1, 0], 0), result, seed=0)
     assert not found.stable and not found.robustly_stable and found.gain is None
-    for values, unstable in (found.values, True), ({"k": 100 + 0.98 * (found.onset["k"] - 100)}, False):
+    for values, unstable in (
+        (found.values, True),
+        ({"k": 100 + 0.98 * (found.onset["k"] - 100)}, False),
+    ):
         G = ct.ss([[0, 1], [-values["k"], -1]], [[0], [100]], [[1, 0]], 0).sample(0.05)
         assert (max(abs(ct.feedback(G, result.controller, 1).poles())) > 1) == unstable
     assert found.plot().axes[0, 0].get_ylabel() == "Largest pole modulus"
+
+
+def test_the_peak_between_samples_is_searched_on_request():
+    P = rl.uss(
+        [[0, 1], [-rl.ureal("k", 100, percent=2), -4]], [[0, 0], [100, 100]], [[1, 0], [1, 0]], 0
+    )
+    K = ct.tf([-1, 1], [1, 0], 0.1)
+    sampled, found = (rl.worst_case(P, K, between_samples=flag, seed=0) for flag in (False, True))
+    # A lower bound from a finely stepped loop, in which the controller acts at every 20th step
+    G, x, u, last, response = found.plant.sample(0.005), np.zeros((2, 20)), 0, 0, []
+    for step in range(1600):
+        if step % 20 == 0:
+            u, last = last - x[0], x[0]
+        response.append(x[0])
+        x = G.A @ x + np.outer(G.B[:, 0], np.arange(20) == step) + np.outer(G.B[:, 1], u)
+    peak = np.abs(response).reshape(-1, 20, 20).sum(axis=(0, 2)).max()
+    assert sampled.gain < found.gain <= found.bound
+    assert found.gain == pytest.approx(peak, rel=0.01)
 
 
 def test_an_uncertain_delay_under_sampled_control():
@@ -88,7 +111,11 @@ def test_a_seed_gives_one_result_for_any_number_of_workers():
     alone = rl.worst_case(P, K, seed=3)
     with joblib.parallel_config("threading"):
         shared = rl.worst_case(P, K, seed=3, n_jobs=2)
-    assert (alone.values, alone.gain, alone.evaluations) == (shared.values, shared.gain, shared.evaluations)
+    assert (alone.values, alone.gain, alone.evaluations) == (
+        shared.values,
+        shared.gain,
+        shared.evaluations,
+    )
 
 
 def test_a_time_limit_and_a_wrong_sign_are_reported():

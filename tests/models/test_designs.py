@@ -73,14 +73,32 @@ def test_the_opened_plant_gives_back_the_model(machine):
     assert found == pytest.approx(P.at(values)(3j), rel=1e-7)
 
 
-@pytest.mark.parametrize("build", [lambda d: d / (s + 1), lambda d: 1 / (s + 1) * d, lambda d: d])
-def test_the_cover_of_an_uncertain_delay_holds_every_length(build):
-    model = build(rl.delay(rl.ureal("theta", 1, range=(1, 1.5))))
-    M = opened(model._expression).system
-    points = 1j * np.geomspace(0.01, 300, 60)
-    (_, into), (out, middle) = M(points)
+@pytest.mark.parametrize(
+    ("build", "width"),
+    [
+        (lambda d, k: d / (s + 1), 1.2),
+        (lambda d, k: 1 / (s + 1) * d, 1.2),
+        (lambda d, k: k * d / (s + 1), 1.2),
+        (lambda d, k: 1 / (s + 1) * d / k * (1 + k), 1.2),
+        (lambda d, k: 1 / (k * s + 1) * d, 3),
+        (lambda d, k: d, 3),
+    ],
+)
+def test_the_cover_of_an_uncertain_delay_holds_every_length(build, width):
+    model = build(rl.delay(rl.ureal("theta", 1, range=(1, 1.5))), rl.ureal("k", 2, percent=10))
+    points = 1j * np.geomspace(1e-3, 300, 30)
+    M = opened(model._expression).system(points).transpose(2, 0, 1)
+    n = M.shape[1] - 2  # with k = 2.2, these channels are closed by the identity
+    ends, inner = [0, -1], slice(1, -1)
+    closed = np.linalg.solve(np.eye(n) - M[:, inner, inner], M[:, inner][:, :, ends])
+    (_, into), (out, middle) = (M[:, ends][:, :, ends] + M[:, ends, inner] @ closed).transpose(
+        1, 2, 0
+    )
     for theta in 1, 1.2, 1.5:
-        assert np.all(np.abs(model.at(theta=theta)(points) - middle) <= np.abs(into * out))
+        values = {"theta": theta} | ({"k": 2.2} if n else {})
+        share = np.abs(model.at(values)(points) - middle) / np.abs(into * out)
+        assert share.max() <= 1
+    assert share[0] == pytest.approx(1 / width, rel=1e-3)
 
 
 def test_a_robust_design_holds_over_the_physical_ranges():
