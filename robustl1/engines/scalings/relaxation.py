@@ -10,10 +10,15 @@ import numpy as np
 
 from robustl1.analysis.perron import BlockLayout
 from robustl1.engines.scalings.copies import LimitedLoops
-from robustl1.engines.splitting import MAX_WINDOW, PrimalDualIteration, formulate, splits
+from robustl1.engines.splitting import (
+    MAX_WINDOW,
+    PrimalDualIteration,
+    StackedProblem,
+    formulate,
+    splits,
+)
 from robustl1.runtime.budget import Budget
 from robustl1.search import Engine, Steps
-from robustl1.systems.plant import Plant
 from robustl1.systems.realization import Array, Realization
 
 # A window grows only if there is time for this many more steps.
@@ -63,9 +68,11 @@ class Relaxation:
         truncated: bool = False,
     ) -> None:
         self.layout, self.weights, self.edges = loops.layout, weights, edges
-        loops = replace(loops, limits=tuple(c for c in loops.limits if splits(c.terms)))
+        self._loops = loops = replace(
+            loops, limits=tuple(c for c in loops.limits if splits(c.terms))
+        )
         problem = loops.problem(weights, edges)
-        formulation, self._source = formulate(problem), problem.plant
+        formulation = formulate(problem)
         if truncated and not formulation.factors.youla.is_inner:
             s = problem.plant.system
             system = Realization(_DISCOUNT * s.A, _DISCOUNT * s.B, s.C, s.D)
@@ -92,12 +99,16 @@ class Relaxation:
         upper = iteration.formulation.unit * (now.upper + now.multiplier * max(0.0, now.usage - 1))
         return lower, max(lower, min(iteration.upper, upper) if iteration.primal else upper)
 
-    @property
-    def stacked_plant(self) -> Plant:
-        """The plant of the window's loop, without any discount."""
-        stacked = self.iteration.formulation.stacked
-        own = stacked.source is self._source
-        return (stacked if own else replace(stacked, source=self._source)).plant
+    def alone(self, copy: int, kept: Array) -> StackedProblem:
+        """One copy with some rows of the objective: on the real plant, in the window's scales."""
+        joint, count = self.iteration.formulation.stacked, len(self.edges)
+        loops = replace(self._loops, left=self._loops.left[kept])
+        single = StackedProblem.of(loops.problem(self.weights[kept], self.edges[[copy]]))
+        splits, balances = (
+            np.append(factors[0], factors[1:].reshape(count, -1)[copy])
+            for factors in (joint.group_splits, joint.gain_balances)
+        )
+        return replace(single, level=joint.level, splits=splits, balances=balances)
 
     def iterate(
         self, enough: Callable[[float, float], bool], steps: int, budget: Budget
