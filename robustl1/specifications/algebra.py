@@ -39,6 +39,15 @@ class Limit:
         """The limit as the user wrote it."""
         return f"{self.name} <= {self.bound:g}" if self.bound else self.name
 
+    @property
+    def steps(self) -> int:
+        """For a limit that loosens in whole steps, and not by its bound: how many it has."""
+        return 0
+
+    def at_step(self, step: int) -> Limit:
+        """Such a limit at one of its earlier `steps`, which count from 1."""
+        raise NotImplementedError
+
     def shown(self, value: float) -> float:
         """A value of the sum in the terms of `statement`."""
         return value

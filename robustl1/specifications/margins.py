@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import math
 import numbers
 from abc import ABC, abstractmethod
@@ -10,7 +11,6 @@ from typing import NoReturn
 
 import numpy as np
 
-from robustl1.analysis.frequency import frequency_peak
 from robustl1.errors import OptionError
 from robustl1.runtime import options
 from robustl1.specifications.algebra import SLACK, Constraint, Limit
@@ -25,6 +25,10 @@ _BELOW_ONE = 1 - 1e-6
 _CORNER, _ZERO_DAMPING, _POLE_DAMPING = 2.363, 0.838, 0.685
 # With this much more, that cover holds at every frequency despite its three digits.
 _COVER = 1.001
+# A delay that rounding puts just above a whole number of samples is that number.
+_NOT_NEXT = 1 - 1e-12
+# An optimum uses all of its delay margin. Without this, the least error in the gain would undo it.
+_GAIN_CHANGE = 0.1
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -69,33 +73,48 @@ class DelayLimit(MarginLimit):
     """A delay margin of ``margin`` seconds, at the period ``dt``."""
 
     dt: float
+    gain_change: float
 
     @property
     def statement(self) -> str:
         """See `Limit`."""
         return f"{super().statement} (by its sufficient condition)"
 
+    @property
+    def steps(self) -> int:
+        """The samples of delay."""
+        return math.ceil(self.margin / self.dt * _NOT_NEXT)
+
+    def at_step(self, step: int) -> DelayLimit:
+        """The limit for so many samples."""
+        term = self.terms[0][1]
+        assert isinstance(term, MarginTerm)
+        left = Realization.diagonal(*[delay_cover(step, self.gain_change)] * len(term.rows))
+        return replace(self, terms=((1.0, replace(term, left=left)),), margin=step * self.dt)
+
     def advice(self, value: float, loop: Loop | None) -> str:
         """The most whole samples for which a loop meets the condition."""
-        term, low, high = self.terms[0][1], 0, math.ceil(self.margin / self.dt)
-        while loop is not None and high > low + 1:
-            samples = (low + high) // 2
-            cover = Realization.diagonal(*[delay_cover(samples)] * len(term.rows))
-            gain = frequency_peak(cover @ loop.select(term.rows, term.cols).system, True)[0]
-            low, high = (samples, high) if gain < self.bound else (low, samples)
-        return f"{self.name} to {low * self.dt:g}" + " by leaving it out" * (low == 0)
+
+        def is_broken(step: int) -> bool:
+            return loop is None or self.at_step(step).terms[0][1].measure(loop) > self.bound
+
+        kept = bisect.bisect_left(range(1, self.steps), True, key=is_broken)
+        return f"{self.name} to {kept * self.dt:g}" + " by leaving it out" * (kept == 0)
 
 
-def delay_cover(samples: float) -> Realization:
-    """A weight whose gain is at least that of ``z^-k - 1``, for every ``k`` up to ``samples``.
+def delay_cover(samples: float, gain_change: float) -> Realization:
+    """A weight with at least the gain of ``g z^-k - 1``, for ``k <= samples`` and ``g`` near 1.
 
-    Beyond one sample it is the bilinear image of the third-order cover in Skogestad and
-    Postlethwaite, "Multivariable Feedback Control". That map only raises frequencies.
+    With ``r`` for the largest ``|g - 1|``, that gain squared is at most
+    ``r^2 + (1 + r) |z^-k - 1|^2``, which for one sample is ``|1 + r - z^-1|^2``. For more, the
+    weight is the bilinear image of the third-order cover in Skogestad and Postlethwaite,
+    "Multivariable Feedback Control". That map only raises frequencies.
     """
     if samples <= 1:
-        return Realization.fir(np.array([[[1.0, -1.0]]]))
+        return Realization.fir(np.array([[[1 + gain_change, -1.0]]]))
     rate = _CORNER / samples
-    pade = Realization(*(np.array([[v]]) for v in (-2 / samples, 2 / samples, -2.0, 2.0)))
+    entries = -2 / samples, 2 / samples, -2.0, 2 + gain_change
+    pade = Realization(*(np.array([[entry]]) for entry in entries))
     A, C = (
         [[0, rate], [-rate, -2 * _POLE_DAMPING * rate]],
         [[0, 2 * (_ZERO_DAMPING - _POLE_DAMPING)]],
@@ -128,11 +147,7 @@ class _Margin(ABC):
         )
 
     def __ge__(self, margin: float) -> MarginConstraint:
-        if (
-            isinstance(margin, bool)
-            or not isinstance(margin, numbers.Real)
-            or not 0 < float(margin) < math.inf
-        ):
+        if not _is_number(margin) or not 0 < margin < math.inf:
             raise OptionError(f"The least {self!r} must be a positive number, not {margin!r}.")
         return MarginConstraint(self, float(margin))
 
@@ -141,8 +156,11 @@ class _Margin(ABC):
 
     __lt__ = __gt__ = __le__
 
+    def _arguments(self) -> list[str]:
+        return [f"at={self._at!r}"] * (self._at != "input")
+
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({'' if self._at == 'input' else f'at={self._at!r}'})"
+        return f"{type(self).__name__}({', '.join(self._arguments())})"
 
 
 class MarginConstraint(Constraint):
@@ -197,6 +215,9 @@ class DelayMargin(_Margin):
     ----------
     at : {"input", "output"}
         Delay the controls or the measurements.
+    gain_change : float
+        The gain of each channel may be off by this share at the same time. With 0, an optimal loop
+        is as a rule on the edge of instability at the full delay.
 
     Examples
     --------
@@ -208,8 +229,21 @@ class DelayMargin(_Margin):
     True
     """
 
+    def __init__(self, at: str = "input", *, gain_change: float = _GAIN_CHANGE) -> None:
+        super().__init__(at)
+        if not _is_number(gain_change) or not 0 <= gain_change < 1:
+            raise OptionError(f"gain_change must be at least 0 and below 1, not {gain_change!r}.")
+        self._gain_change = float(gain_change)
+
+    def _arguments(self) -> list[str]:
+        change = self._gain_change
+        return super()._arguments() + [f"gain_change={change:g}"] * (change != _GAIN_CHANGE)
+
     def _limit(self, margin: float, signals: Signals) -> MarginLimit:
-        dt = float(signals.dt or 1.0)
-        term = self._term(left=delay_cover(margin / dt * (1 - 1e-12)))
-        bound = _BELOW_ONE
-        return DelayLimit(repr(self), ((1.0, term),), bound, bound, margin=margin, dt=dt)
+        dt, change, bound = float(signals.dt or 1.0), self._gain_change, _BELOW_ONE
+        terms = ((1.0, self._term(left=delay_cover(margin / dt * _NOT_NEXT, change))),)
+        return DelayLimit(repr(self), terms, bound, bound, margin=margin, dt=dt, gain_change=change)
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)

@@ -56,7 +56,7 @@ def test_disk_margin_agrees_with_the_interconnection_by_hand():
         rl.augw(G, W, 0.1, 1),
         minimize=rl.PeakGain([0, 1]),
         subject_to=[rl.HinfGain(2, target=0.5) <= 1 / 0.9],  # S - 1/2 = 1/2 - T
-    ).solve(taps=30, horizon=150)
+    ).solve(taps=120)
     result = rl.L1Design(UNSTABLE, subject_to=[rl.DiskMargin() >= 0.9]).solve(tol=3e-3)
     assert result.lower_bound <= by_hand.gamma == pytest.approx(result.gamma, rel=5e-3)
 
@@ -78,14 +78,27 @@ def test_an_unattainable_delay_margin_names_one_that_works():
     advice = float(re.search(r"move DelayMargin\(\) to ([\d.]*\d)", str(caught.value))[1])
     result = rl.L1Design(UNSTABLE, subject_to=[rl.DelayMargin() >= advice]).solve(tol=0.2)
     assert advice >= 0.1 and survives(result, [round(advice / 0.1)])
+    with pytest.raises(rl.InfeasibleError):
+        rl.L1Design(UNSTABLE, subject_to=[rl.DelayMargin() >= advice + 0.1]).solve()
 
 
+@pytest.mark.parametrize("change", [0, 0.1, 0.6])
 @pytest.mark.parametrize("samples", [0.3, 1, 2, 3.5, 10, 200])
-def test_the_cover_of_a_delay_holds_at_every_frequency(samples):
+def test_the_cover_of_a_delay_holds_at_every_frequency(samples, change):
     z = np.exp(1j * np.geomspace(1e-6, np.pi, 20000))
-    cover = np.abs(delay_cover(samples).evaluate(z)[:, 0, 0])
-    for k in range(1, max(int(samples), 1) + 1):
-        assert np.all(np.abs(z**-k - 1) <= cover * (1 + 1e-9))
+    cover = np.abs(delay_cover(samples, change).evaluate(z)[:, 0, 0])
+    for k in range(max(int(samples), 1) + 1):
+        for gain in 1 - change, 1 + change:
+            assert np.all(np.abs(gain * z**-k - 1) <= cover * (1 + 1e-9))
+
+
+@pytest.mark.parametrize(("options", "safe"), [({}, True), ({"gain_change": 0}, False)])
+def test_the_delay_is_survived_together_with_a_change_of_gain(options, safe):
+    G, P = ct.ss(0.9, 0.1, 1, 0, 0.1), ct.ss(0.9, [[0.1, 0.1]], [[1], [1]], 0, 0.1)
+    limit = rl.DelayMargin(**options) >= 0.1
+    K = rl.L1Design(P, 1, 1, minimize=rl.IntegratedError(), subject_to=limit).solve().controller
+    radii = [radius(ct.feedback(gain * G * delayed([1], 0.1), K, 1)) for gain in (0.9, 1, 1.1)]
+    assert radii[1] < 1 and (max(radii) < 1) == safe
 
 
 @pytest.mark.parametrize("at", ["input", "output"])
@@ -112,7 +125,7 @@ def test_reduce_keeps_both_margins():
     "solve",
     [
         lambda limits: rl.FlexibleL1(UNSTABLE, budget=3, subject_to=limits).solve(),
-        lambda limits: rl.PurifiedOutputLaw(UNSTABLE, depth=8, subject_to=limits).solve(),
+        lambda limits: rl.PurifiedOutputLaw(UNSTABLE, order=8, subject_to=limits).solve(),
         lambda limits: rl.L1Design(UNSTABLE, subject_to=limits).solve(taps=8),
         lambda limits: rl.L1Design(UNSTABLE, subject_to=limits).solve(solver="clarabel", tol=0.05),
     ],
@@ -138,6 +151,7 @@ def test_a_saved_margin_is_proved_again_and_a_false_one_refuted(tmp_path):
         (lambda: rl.DiskMargin() <= 0.5, "lower limit only"),
         (lambda: rl.DelayMargin() >= -1, "positive number"),
         (lambda: rl.DiskMargin("middle"), "input"),
+        (lambda: rl.DelayMargin(gain_change=1), "gain_change"),
         (lambda: rl.L1Design(UNSTABLE, minimize=rl.DiskMargin()), "minimize must be a gain"),
         (lambda: rl.L1Design(UNSTABLE, subject_to=[rl.DiskMargin()]), r"subject_to\[0\]"),
     ],

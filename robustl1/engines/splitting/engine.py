@@ -12,17 +12,21 @@ from robustl1.engines.splitting.iteration import PrimalDualIteration, WarmStart
 from robustl1.engines.splitting.restriction import search_in_balls
 from robustl1.engines.splitting.stacking import StackedProblem
 from robustl1.errors import SolverError
-from robustl1.search import Candidate, Engine, Report, Score, Standing, Steps, subsearch
+from robustl1.runtime.budget import Budget
+from robustl1.search import Candidate, Engine, Outcome, Report, Score, Standing, Steps, subsearch
 from robustl1.specifications.algebra import Limit
 from robustl1.specifications.conflicts import describe_conflict
 from robustl1.specifications.hinf import HinfTerm
 from robustl1.specifications.problem import Problem
+from robustl1.specifications.terms import Loop
 from robustl1.systems.youla import normalized_youla, plain_youla
 
 # Weights on the limits in the H2 designs that are tried first. One of them often keeps the limits.
 _STRESSES = 10.0, 100.0, 1e4
 # The accuracy to which a conflict says how far the limits must move
 _CONFLICT_TOL = 4e-4
+# For a limit in whole steps: the accuracy, and the share of the time, with which one step is tried
+_STEP_TOL, _STEP_TIME = 0.2, 0.2
 # The shares of the gap and of the time for a search without the limits; that of one without a ball
 _FREE_TOL, _FREE_TIME, _UNBOUNDED_TIME = 0.8, 0.6, 0.15
 # The usage that a Riccati design aims for, and the share of the time that it may take
@@ -148,6 +152,46 @@ def _optimize(
 
 def _meet_limits(problem: Problem, standing: Standing) -> Engine[None]:
     """Find a controller that keeps the limits by minimizing their usage, or refute them."""
+    # An envelope may have to be touched, which only a finite program does. That needs time too.
+    share = 1.0 if all(term.homogeneous for term in problem.terms) else 0.5
+    found = yield from _least_usage(problem, standing, standing.budget.share(share), _CONFLICT_TOL)
+    if found.best is not None and found.best.measurement.feasible:
+        yield Candidate(found.best.controller)
+    elif found.best is not None and (found.whole_bound.value > 1 or not found.stopped):
+        closest, q_bound = found.best.measurement, standing.scope.q_bound
+        what = "controller" + ("" if q_bound is None else f" with |Q|_1 <= {q_bound:g}")
+        yield describe_conflict(closest.exceeded_values, closest.loop, found.whole_bound, what)
+        for limit in closest.exceeded:
+            if limit.steps > 1 and (loop := (yield from _last_step(problem, limit, standing))):
+                moves = limit.advice(math.inf, loop)
+                yield describe_conflict(
+                    closest.exceeded_values, loop, found.whole_bound, what, moves
+                )
+    if standing.best is None and not standing.infeasible:
+        yield Steps(0)  # ends the search if its time is up
+
+
+def _last_step(problem: Problem, limit: Limit, standing: Standing) -> Engine[Loop | None]:
+    """Bisect for a loop that keeps as many steps of one limit as it can, and all other limits."""
+    kept, broken, loop = 0, limit.steps, None
+    while broken > kept + 1 and standing.budget.remaining > 0:
+        step = (kept + broken) // 2
+        limits = tuple(limit.at_step(step) if c is limit else c for c in problem.limits)
+        budget = standing.budget.share(_STEP_TIME)
+        found = yield from _least_usage(
+            replace(problem, limits=limits), standing, budget, _STEP_TOL
+        )
+        if found.best is not None and found.best.measurement.feasible:
+            kept, loop = step, found.best.measurement.loop
+        else:
+            broken = step
+    return loop
+
+
+def _least_usage(
+    problem: Problem, standing: Standing, budget: Budget, tol: float
+) -> Engine[Outcome]:
+    """Minimize the largest usage of any limit, until it is clear on which side of 1 that lies."""
     verify = verifier(problem, standing.scope)
 
     def usage(candidate: Candidate) -> Score | None:
@@ -165,25 +209,17 @@ def _meet_limits(problem: Problem, standing: Standing) -> Engine[None]:
             yield from _optimize(formulation, ill_conditioned, None, inner)
 
     start = partial(minimize, Formulation.balanced(StackedProblem.of_usage(problem), 1.0))
-    # An envelope may have to be touched, which only a finite program does. That needs time too.
-    share = 1.0 if all(term.homogeneous for term in problem.terms) else 0.5
-    found = yield from subsearch(
-        "the search for a controller within the limits",
-        start,
-        usage,
-        tol=_CONFLICT_TOL,
-        budget=standing.budget.share(share),
-        scope=standing.scope,
-        threshold=1 + min(limit.slack / limit.scale for limit in problem.limits),
+    return (
+        yield from subsearch(
+            "the search for a controller within the limits",
+            start,
+            usage,
+            tol=tol,
+            budget=budget,
+            scope=standing.scope,
+            threshold=1 + min(limit.slack / limit.scale for limit in problem.limits),
+        )
     )
-    if found.best is not None and found.best.measurement.feasible:
-        yield Candidate(found.best.controller)
-    elif found.best is not None and (found.whole_bound.value > 1 or not found.stopped):
-        closest, q_bound = found.best.measurement, standing.scope.q_bound
-        what = "controller" + ("" if q_bound is None else f" with |Q|_1 <= {q_bound:g}")
-        yield describe_conflict(closest.exceeded_values, closest.loop, found.whole_bound, what)
-    if standing.best is None and not standing.infeasible:
-        yield Steps(0)  # ends the search if its time is up
 
 
 def _is_hinf_norm(limit: Limit) -> bool:
