@@ -140,6 +140,8 @@ class Prover:
     @property
     def sees_q(self) -> bool:
         """Whether the gains see all of Q, apart from zeros on the unit circle."""
+        if self._inner is None:
+            return False
         length = 0 if self._gains.banded else 1
         return self._gains.plain or self._sight(length).gain > _WEAKLY_SEEN
 

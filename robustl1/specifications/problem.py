@@ -18,7 +18,7 @@ from robustl1.specifications.margins import DelayLimit
 from robustl1.specifications.placing import place
 from robustl1.specifications.table import Specification, SpecificationTable
 from robustl1.specifications.terms import Loop, Signals, Term, Terms
-from robustl1.systems.extension import with_disturbances
+from robustl1.systems.extension import integrating_weights, with_disturbances
 from robustl1.systems.plant import Plant
 from robustl1.systems.realization import Array, Realization
 
@@ -125,7 +125,12 @@ class Problem:
                 "DelayMargin is held by a sufficient condition, and the lower bound is for the "
                 "controllers that meet that condition."
             )
-        if integrator is not None and integrator.order and self.plant.nmeas > 1:
+        # Other integrators might serve as well, and for a weight, so might those of the plant.
+        if (
+            integrator is not None
+            and integrator.order
+            and (self.plant.nmeas > 1 or integrating_weights(self.plant.user))
+        ):
             names = self.plant.outputs[self.plant.nz :]
             summed = ", ".join(names[j] for j in np.flatnonzero(integrator.rows.any(axis=0)))
             notes.append(

@@ -122,7 +122,9 @@ def test_a_design_that_breaks_a_limit_or_leaves_the_scope_refutes_nothing():
 )
 def test_a_restriction_gives_a_verdict_only_if_it_was_asked_for_or_widened(own, asked, status):
     outcome = script(Candidate(2.0), bound(1.99, own), scope=asked)
-    assert (outcome.status, outcome.bound.scope.q_bound) == (status, 5.0)
+    shown = (1.99, 5.0) if status == "optimal" else (0.0, asked.q_bound)
+    assert (outcome.status, outcome.bound.value, outcome.bound.scope.q_bound) == (status, *shown)
+    assert any("q_bound=5" in note for note in outcome.info["notes"]) == (status == "stalled")
     assert outcome.whole_bound.value == (1.99 if own == asked else 0)
 
 

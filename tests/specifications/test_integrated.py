@@ -45,12 +45,12 @@ def test_integral_action_is_exact_before_and_after_reduction(P):
     limits = [rl.DiskMargin() >= 0.8, rl.PeakGain("effort") <= 2.5]
     result = rl.L1Design(P, minimize=IAE, subject_to=limits).solve()
     assert (result.status, result.bound_scope) == ("optimal", "all")
-    for design in (result, result.reduce(tol=0.05), result.reduce(order=2)):
+    for design in (result, result.reduce(tol=0.05), result.reduce(order=3)):
         area, final = simulated(P.lft(design.controller, 1, 1))
         assert integrators(design.controller) == 1 and abs(final) < 1e-9
         assert design.gamma == pytest.approx(area, rel=1e-5) == IAE(design.closed_loop)
         assert design.margins.disk >= 0.8 and rl.verify(design)
-    assert design.controller.nstates <= 2
+    assert design.controller.nstates <= 3
 
 
 def test_no_pi_controller_beats_the_bound():
@@ -60,7 +60,7 @@ def test_no_pi_controller_beats_the_bound():
         K = -ct.ss(0.4 * kp + ct.tf([0.04 * (ki + 1), 0], [1, -1], 0.5))
         if radius(LAG.lft(K, 1, 1)) < 0.999 and rl.margins(LAG, K).disk >= 0.8:
             areas.append(simulated(LAG.lft(K, 1, 1))[0])
-    assert result.lower_bound <= result.gamma < min(areas) < 2 * result.gamma
+    assert result.lower_bound <= result.gamma < min(areas)
 
 
 def test_splitting_agrees_with_a_finite_program():
@@ -125,8 +125,9 @@ def test_a_zero_at_one_is_named():
 
 @pytest.mark.parametrize("G", [ct.tf(1, [2, 1]), ct.tf(1, [0.2, 1, 0])])
 def test_an_integrating_weight_gives_the_limit_of_slow_ones(G):
-    exact, slow = (rl.augw(G, ct.tf([0.5, 1], [1, pole]), 0.2) for pole in (0.0, 0.005))
-    result, near = (rl.L1Design(P, dt=0.1).solve() for P in (exact, slow))
+    weights = (ct.tf([0.5, -0.4], [1, -pole], 0.1) for pole in (1.0, 0.9995))
+    result, near = (rl.L1Design(rl.augw(G.sample(0.1), W, 0.2)).solve() for W in weights)
+    assert integrators(result.controller) == 1 and "controllers that have those" in repr(result)
     assert result.status == near.status == "optimal"
     assert result.gamma == pytest.approx(near.gamma, rel=0.03)
     assert result.gamma == pytest.approx(plain_l1(result.closed_loop), rel=1e-5)

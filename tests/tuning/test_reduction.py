@@ -228,12 +228,11 @@ def test_a_refuted_bound_for_all_controllers_is_reported():
     assert (small.lower_bound, small.status) == (0, "feasible")
 
 
-def test_a_bound_on_q_that_proved_no_optimum_proves_none_after_reduction(third_order):
-    info = replace(third_order.info, q_bound=100.0)
-    narrow = replace(third_order, bound_scope="q_bound", status="stalled", info=info)
-    small = narrow.reduce(tol=1e-6)
-    assert small.gap <= info.tol
-    assert (small.status, small.bound_scope) == ("feasible", "q_bound")
+def test_a_bound_for_a_given_q_bound_keeps_its_scope_after_reduction():
+    narrow = rl.L1Design(rl.examples.third_order()).solve(q_bound=100)
+    small = narrow.reduce(tol=0.2)
+    assert (small.bound_scope, small.info.q_bound) == ("q_bound", 100)
+    assert small.lower_bound == narrow.lower_bound and small.controller.nstates < 3
 
 
 @pytest.mark.parametrize("gain", [rl.PeakGain, rl.InitialStateGain])

@@ -122,11 +122,8 @@ class ReducibleResult(Result):
         fixed = 0 if plant.integrator is None else plant.integrator.order
         free = None if order is None else max(order - fixed, 0)
         engine = partial(self._reduction, plant, free, target)
-        # A bound on Q that proved no optimum may be the search's own, and proves none here either.
-        unproved = self.bound_scope == "q_bound" and self.status != "optimal"
         with np.errstate(all="ignore"):
-            scope = ALL if unproved else self._bound().scope
-            outcome = driver.run(engine, partial(self._score, plant), scope)
+            outcome = driver.run(engine, partial(self._score, plant), self._bound().scope)
         best = outcome.design()
         if order is not None and best.controller.order + fixed > order:
             cut = " before the search was cut short; raise time_limit" if outcome.stopped else ""

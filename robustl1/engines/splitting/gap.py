@@ -65,8 +65,10 @@ class GapSearch:
         self._relaxation: PrimalDualIteration | None = None
         self.realizer = Realizer(iteration, standing)
         self._review_due = math.inf
-        #: False once a bound for all controllers has fallen far short, or has failed for good.
-        self._hopeful = self._seen = True
+        #: False once a bound for all controllers has fallen far short.
+        self._hopeful = True
+        #: False once a bound from the steady gains has failed, where the gains leave Q unseen.
+        self._seen = True
         self._next_try = 0
         self._reviewed: Iterate | None = None
         self._review_seconds = 0.0
@@ -241,7 +243,7 @@ class GapSearch:
                 self._ball_bound = max(self._ball_bound, bound)
             yield Bound(self._ball_bound, self.scope, "dual sequence")
         # With zeros on the unit circle this seldom closes the gap, so it gets few chances.
-        if not self._ball or (self._hopeful and self._seen):
+        if not self._ball or self._hopeful:
             own, known = formulation.for_prover(dual), self._standing.lower
             bound = formulation.prover.for_all(own, margin, accuracy, known=known)
             yield Bound(bound, ALL, "dual sequence")

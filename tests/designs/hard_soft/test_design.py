@@ -8,8 +8,8 @@ import scipy.stats
 from reference import long_impulse, random_plant
 
 import robustl1 as rl
-from robustl1.engines.randomized import search
-from robustl1.engines.randomized.dk_iteration import _Factors
+from robustl1.engines.randomized import soft_search
+from robustl1.engines.randomized.dk_iteration import _ScalingFamily
 
 MASSES, BLOCKS = rl.examples.two_masses(), rl.examples.two_masses_blocks()
 PRINTED = rl.examples.two_masses_scalings()
@@ -94,11 +94,11 @@ def test_automatic_scalings(gamma, dynamic):
 
 def test_fitted_magnitudes_are_those_of_the_realized_scalings():
     rng, rates = np.random.default_rng(0), np.geomspace(0.01, 100, 9)
-    factors = _Factors(rng.standard_normal((2, 1)))
+    factors = _ScalingFamily(rng.standard_normal((2, 1)))
     for order in (1, 2, 4):
         raised = factors.raised(order, 0.3)
         np.testing.assert_allclose(raised.magnitudes(rates)[0], factors.magnitudes(rates)[0])
-        factors = _Factors(rng.standard_normal(raised.logs.shape))
+        factors = _ScalingFamily(rng.standard_normal(raised.logs.shape))
         gains = [abs(D.evaluate(1j * rates)).ravel() for D in factors.systems(False)]
         np.testing.assert_allclose(np.log(gains), factors.magnitudes(rates)[0])
 
@@ -259,14 +259,14 @@ def test_time_limit_before_any_scalings_serve(ticking_clock):
 
 
 def test_interrupt_keeps_what_was_found(monkeypatch):
-    descend, calls = search._descend, iter(range(2))
+    descend, calls = soft_search._descend, iter(range(2))
 
     def interrupted(*arguments):
         if next(calls, None) is None:
             raise KeyboardInterrupt
         return descend(*arguments)
 
-    monkeypatch.setattr(search, "_descend", interrupted)
+    monkeypatch.setattr(soft_search, "_descend", interrupted)
     with pytest.warns(rl.RobustL1Warning, match="interrupted"):
         result = masses(cost="energy").solve(seed=0)
     assert result.status == "interrupted"
