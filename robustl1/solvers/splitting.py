@@ -42,9 +42,6 @@ class Estimate(NamedTuple):
     multiplier: float
     #: How much of ``upper`` comes from gains between the window's frequencies.
     off_grid: float
-    #: The objective and the usage at the window's frequencies.
-    grid_upper: float
-    grid_usage: float
     Q: Array
     G: Array
     T: Array
@@ -174,9 +171,7 @@ class Splitting:
         tiny = 1e-9 * upper + 1e-300
         # The levels need be no more accurate than the iterate is.
         self._accuracy = min(_ROUGH, _FINE + 3 * (abs(primal) + dual) / (upper + tiny))
-        estimate = Estimate(
-            upper, usage, lower, multiplier, off_grid, *program.largest(on_grid), Q, G, T
-        )
+        estimate = Estimate(upper, usage, lower, multiplier, off_grid, Q, G, T)
         return estimate, max(primal, tiny) / max(dual, tiny)
 
     def _envelope_offset(self, G: Array) -> float:

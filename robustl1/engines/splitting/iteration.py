@@ -176,10 +176,13 @@ class PrimalDualIteration:
     def horizon_too_short(self) -> bool:
         """Whether the response clearly wants more room than the window has."""
         now, N = self.now, self.length
-        program, early = self.solver.program, now.T[:, :, : 3 * N // 4]
+        program, start = self.solver.program, 3 * N // 4
+        # A far slower real mode wraps around to a constant, whose area the window counts rightly.
+        T = now.T - now.T[:, :, start:].mean(axis=2, keepdims=True)
+        early = T[:, :, :start]
         early = self.solver.window.resized(early, N) if program.two_sided else early
-        upper, usage = program.largest(program.sums(early, on_grid=True))
-        late = abs(now.grid_upper - upper) + now.multiplier * abs(now.grid_usage - usage)
+        whole, part = (program.largest(program.sums(X, on_grid=True)) for X in (T, early))
+        late = abs(whole[0] - part[0]) + now.multiplier * abs(whole[1] - part[1])
         late += now.off_grid / 2
         if late > _MISSED * max(self.gap, self.tol) * now.upper:
             return True
