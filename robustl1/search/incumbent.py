@@ -308,7 +308,7 @@ class Incumbent(Standing):
             **{name: self._facts[name] for name in _INFO_FACTS if name in self._facts},
             "seconds": self.budget.elapsed,
             "tol": self._tol,
-            "floor": self.floor,
+            "floor": float(self.floor),
             "iterations": self._steps,
             "history": tuple(self._history),
             "estimates": tuple(self._estimates),
