@@ -60,6 +60,7 @@ nav:
       - Physical models: models.md
       - Specifications: specifications.md
       - Margins: margins.md
+      - Between samples: sampling.md
       - Certificates: certificates.md
   - Designs:
       - L1Design: l1.md
