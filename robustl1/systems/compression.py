@@ -40,10 +40,6 @@ def _hankel(taps: Array) -> tuple[Callable[[Array], Array], Callable[[Array], Ar
     return lambda X: product(taps.transpose(1, 0, 2), X), lambda Y: product(taps, Y)
 
 
-def _orthonormal(X: Array) -> Array:
-    return sla.qr(X, mode="economic", overwrite_a=True, check_finite=False)[0]
-
-
 def balanced_model(taps: Array, order: int) -> Realization:
     """A stable model of at most ``order`` states, sorted so that `leading` truncates it."""
     outputs, inputs, length = taps.shape
@@ -55,7 +51,9 @@ def balanced_model(taps: Array, order: int) -> Realization:
         return Realization.static(taps[:, :, 0])
     forward, backward = _hankel(taps[:, :, 1:])
     probes = np.random.default_rng(0).standard_normal((inputs * length, order))
-    basis = _orthonormal(backward(_orthonormal(forward(probes))))
+    # Between the two products, a triangular factor keeps the columns apart at a third of the cost.
+    spread = sla.lu(forward(probes), permute_l=True, overwrite_a=True, check_finite=False)[0]
+    basis = sla.qr(backward(spread), mode="economic", overwrite_a=True, check_finite=False)[0]
     image = forward(basis)
     basis = basis @ np.linalg.eigh(image.T @ image)[1][:, ::-1]
     shaped = basis.reshape(inputs, length, order)

@@ -15,6 +15,8 @@ from robustl1.systems.realization import Array
 # A search has stalled once it has taken this many times the steps that last narrowed its gap,
 # counting from the second number.
 _PATIENCE, _FIRST_STEPS = 8, 500
+# The steps between two reviews, at least
+_LEAST_STEPS = 200
 # The window aims for this share of the gap. Compression and the proof get the rest.
 _WINDOW_SHARE = 0.7
 # A proof or a design that falls short of the window by these shares of the gap is worth mending.
@@ -43,6 +45,8 @@ _FAIR_SHARE = 0.1
 _FIRST_REVIEW = 0.2
 # Work that takes this share of the remaining time counts as slow.
 _DEAR = 0.05
+# Slow reviews of a window that has not converged get at most this share of the time so far.
+_REVIEW_SHARE = 0.3
 
 
 class GapSearch:
@@ -156,10 +160,10 @@ class GapSearch:
         If its first steps give no design that keeps the limits, ``rescue`` looks for one.
         """
         standing, iteration, first = self._standing, self.iteration, self._standing.steps
-        share, gap, narrowed = _WINDOW_SHARE, self.gap, 0
+        share, gap, narrowed, reviewing = _WINDOW_SHARE, self.gap, 0, 0.0
         self._review_due = self._budget.elapsed + _FIRST_REVIEW * self._budget.remaining
         while not self.finished and standing.steps - first < _PATIENCE * (narrowed + _FIRST_STEPS):
-            steps = max(200, iteration.iterations // 2)
+            steps = max(_LEAST_STEPS, iteration.iterations // 2)
             converged = yield from self.approach(share * self._tol, steps)
             yield Report(taps=iteration.solver.window.taps, horizon=iteration.length)
             late, grow, self._review_due = (
@@ -167,10 +171,13 @@ class GapSearch:
                 False,
                 max(self._review_due, 2 * self._budget.elapsed),
             )
+            began = self._budget.elapsed
             if late or not converged:
                 yield from self._secure()
-            if standing.best is not None or iteration.primal is not None:
+            affordable = reviewing <= max(_DEAR * self._budget.seconds, _REVIEW_SHARE * began)
+            if (standing.best or iteration.primal) and (converged or late or affordable):
                 grow = yield from self._review()
+            reviewing += self._budget.elapsed - began
             if self.finished or (self.realizer.unverifiable and not self._ball):
                 return
             if late:
@@ -256,7 +263,9 @@ class GapSearch:
             self._relaxation = None  # frees its arrays before the next are made
             self._relaxation = iteration.relaxation()
         relaxation = self._relaxation
-        work = max(200, iteration.iterations // 2) * (iteration.size + _OVERHEAD)
+        # Once the window has converged, only the bound is left to work on.
+        steps = iteration.iterations * (2 if iteration.gap <= tol else 0.5)
+        work = max(_LEAST_STEPS, steps) * (iteration.size + _OVERHEAD)
         goal, grown = min(goal, self._standing.upper * (1 - 0.95 * tol)), relaxation.iterations
         while work > 0 and relaxation.dual.value < goal and not self._late:
             taken = relaxation.advance(self._budget)
@@ -306,8 +315,5 @@ class GapSearch:
             if standing.upper < goal + 2 * _FAIR_SHARE * gap * (not late):
                 return 0.0
         budget = self._budget.less(self._reserve / 2)
-        return (
-            yield from self.realizer.offer(
-                iteration.primal, goal, budget, thorough=decisive or late
-            )
-        )
+        thorough = decisive or late or iteration.gap <= self._tol
+        return (yield from self.realizer.offer(iteration.primal, goal, budget, thorough=thorough))

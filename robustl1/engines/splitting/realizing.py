@@ -31,7 +31,7 @@ class Realizer:
 
     def __init__(self, iteration: PrimalDualIteration, standing: Standing) -> None:
         self._iteration, self._standing, self._order = iteration, standing, _FIRST_ORDER
-        self._verified_order = _FIRST_ORDER
+        self._verified_order = self._sufficient_order = _FIRST_ORDER
         #: Whether the last design was too sensitive to rounding to be verified.
         self.unverifiable = False
 
@@ -59,13 +59,16 @@ class Realizer:
         Q = compress(
             iterate.sequence,
             excess,
-            first=min(self._order, most),
+            # A refit often does at a low order what truncation alone does at none.
+            first=min(self._sufficient_order if thorough else self._order, most),
             most=most,
             keep_trying=lambda: budget.remaining > 0,
             refit=refit if thorough and iterate.usage <= 1 else None,
         )
         passed, formulation = excess(Q) <= 0, iteration.formulation
         self._order = max(_FIRST_ORDER, Q.order if passed else most)
+        if passed:
+            self._sufficient_order = self._order
         value, usage = seen[Q]
         if not passed and not self._mixed_value(value, usage) < self._standing.upper:
             return 0.0
