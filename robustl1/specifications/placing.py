@@ -8,7 +8,7 @@ from robustl1.errors import PlantError
 from robustl1.specifications.gains import InitialStateTerm, PeakTerm
 from robustl1.specifications.integrated import IntegratedTerm
 from robustl1.specifications.margins import MarginTerm
-from robustl1.specifications.terms import Term
+from robustl1.specifications.terms import Loop, Term
 from robustl1.systems.extension import (
     IntegratingWeights,
     integrating_weights,
@@ -26,12 +26,20 @@ from robustl1.systems.integral_action import (
 from robustl1.systems.plant import Plant, require_stabilizable
 from robustl1.systems.realization import Array
 
+# The added channels come from linear solves, whose rounding the loop's own bound does not cover.
+# They are accepted with a mismatch of 1e-9, and a loop may magnify that.
+_SOLVED_CHANNELS = 1e-7
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SummedTerm(PeakTerm):
     """An integrated error, as the peak gain of added channels. It remembers the user's."""
 
     stated: IntegratedTerm
+
+    def measure(self, loop: Loop) -> float:
+        """The value over infinite time."""
+        return super().measure(loop) * (1 + _SOLVED_CHANNELS)
 
 
 def place(plant: Plant, terms: list[Term]) -> tuple[Plant, dict[Term, Term]]:

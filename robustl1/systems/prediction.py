@@ -8,6 +8,7 @@ inverse by FFT: ``T^-1 = L(a) L(a)' - L(b) L(b)'``, with lower triangular Toepli
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -24,6 +25,8 @@ _WHITE = 0.02
 # The most work on the recursion, as order^2 * size^3 in floating-point operations; its most steps;
 # and the most entries of a spectrum. Beyond the last, no inverse is worth its cost.
 _MOST_WORK, _MOST_ORDER, _MOST_ENTRIES = 1 << 27, 1024, 1 << 20
+# As shares of the spectrum's peak. The recursion loses digits in step with the spectrum's range.
+_FURTHER_RIDGES = 0.0, 1e-8, 1e-4
 
 
 def normal_spectrum(U: Array, V: Array, blocks: Iterable[Channels], ridge: float) -> Array | None:
@@ -55,7 +58,7 @@ def normal_inverse(
     if spectrum is None:
         return lambda residual: residual
     length, size = 2 * (len(spectrum) - 1), spectrum.shape[1]
-    forward, backward = _predictors(spectrum, length, taps)
+    forward, backward = _damped_predictors(spectrum, length, taps)
     # The backward predictor stands at the end of the taps, moved on by one.
     both, order = np.zeros((length, size, 2 * size)), len(forward) - 1
     both[: order + 1, :, :size], both[taps - order : taps, :, size:] = forward, backward[:-1]
@@ -78,6 +81,15 @@ class _Predictors(NamedTuple):
 
     forward: Array
     backward: Array
+
+
+def _damped_predictors(spectrum: Array, length: int, taps: int) -> _Predictors:
+    """`_predictors`, with the least further ridge at which rounding keeps its errors positive."""
+    unit = np.abs(spectrum).max() * np.eye(spectrum.shape[1])
+    for ridge in _FURTHER_RIDGES[:-1]:
+        with contextlib.suppress(np.linalg.LinAlgError):
+            return _predictors(spectrum + ridge * unit, length, taps)
+    return _predictors(spectrum + _FURTHER_RIDGES[-1] * unit, length, taps)
 
 
 def _predictors(spectrum: Array, length: int, taps: int) -> _Predictors:

@@ -13,6 +13,8 @@ from robustl1.engines.scalings.context import SearchContext
 _MOST_SPARE_ROWS = 6
 # Samples, and unknowns for each scaling, beyond which a program is slow
 _SHORT, _MOST_UNKNOWNS = 30, 50
+# Samples of a response beyond which even a program with few unknowns is slow
+_LONG = 1000
 
 
 class Outgrown(Exception):
@@ -26,6 +28,11 @@ def prefers_splitting(context: SearchContext) -> bool:
     layout, plant = context.objective.layout, context.balanced.plant
     spare = (len(layout.z) - layout.size) * plant.ncon * plant.nmeas
     return spare > _MOST_SPARE_ROWS and _may_split(context)
+
+
+def is_too_long(context: SearchContext, horizon: int) -> bool:
+    """Whether splitting should take a loop that needs so many samples to settle."""
+    return horizon > _LONG and _may_split(context)
 
 
 def check_growth(context: SearchContext, horizon: int) -> None:

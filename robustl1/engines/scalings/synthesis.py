@@ -13,7 +13,7 @@ from robustl1.analysis.l1 import peak_gain
 from robustl1.certificates.bound import NO_BOUND, Bound
 from robustl1.engines.scalings.branch_and_bound import BranchAndBound
 from robustl1.engines.scalings.by_splitting import SplittingSearch
-from robustl1.engines.scalings.choice import Outgrown, prefers_splitting
+from robustl1.engines.scalings.choice import Outgrown, is_too_long, prefers_splitting
 from robustl1.engines.scalings.context import RobustOptions, SearchContext, is_settled
 from robustl1.engines.scalings.design_program import DesignProgram
 from robustl1.engines.scalings.fixed_scalings import limited_dk_iteration, meet_limits
@@ -108,6 +108,8 @@ def _run_method(context: SearchContext) -> Engine[None]:
 def _by_programs(context: SearchContext) -> Engine[bool]:
     """Search by linear programs; True if they have grown so slow that splitting should go on."""
     designs = DesignProgram(context)
+    if is_too_long(context, designs.model.loop.horizon):
+        return True
     yield designs.sizes
     if context.options.method == "dk":
         yield from dk_iteration(context, designs)

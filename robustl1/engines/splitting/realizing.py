@@ -21,7 +21,7 @@ _TELLING_STEPS = 24
 # Compression may use all of the room within the limits but this share.
 _KEPT_ROOM = 0.1
 # A mixture has the states of both designs, so it must close this share of the gap.
-_WORTH_MIXING = 0.5
+_WORTH_MIXING = 0.25
 # A mixture stays this far within the limits, for the rounding of its measurement.
 _ROUNDING = 1e-6
 
