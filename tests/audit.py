@@ -27,6 +27,8 @@ _OPTIMAL_WITHIN = 1 - 3 * TOL
 _LIMIT_SLACK = 2e-6
 # The error of the independent measurements, which add up doubles
 _SUMMING = 1e-12
+# Other coordinates round the plant's entries, which gives a loop of exactly zero about this gain.
+_RESTATED = 1e-15
 # The reference loop surely keeps a limit of this many times a measured value that is not zero.
 _ROOM, _NOT_ZERO = 1.1, 1e-6
 
@@ -213,7 +215,9 @@ def robust(t):
     t.P, t.unit = ct.ss(t.P.A, t.P.B, rows * t.P.C, rows * t.P.D, t.P.dt), 1.0
     result = t.design(rl.RobustL1BB, blocks=[1, 1]).solve(**t.limit)
     answer = t.answer(result, lambda loop: abs(np.linalg.eigvals(loop.norms)).max() * (1 - 1e-9))
-    require(not t.reachable or answer.bound < 1, "the reference design beats the bound")
+    # The reference counts the samples only, and a robust design for a continuous plant does not.
+    reachable = t.reachable and not t.statement.dt
+    require(not reachable or answer.bound < 1, "the reference design beats the bound")
     return replace(answer, impossible=result.robust_stability == "impossible")
 
 
@@ -439,7 +443,7 @@ class Problem:
     def compare(self):
         slack = 1 + max(statement.slack for statement in self.statements)
         for (i, one), (j, other) in permutations(enumerate(self.answers), 2):
-            if max(one.bound, one.impossible) > other.gamma * slack:
+            if max(one.bound, one.impossible) > other.gamma * slack + _RESTATED:
                 self.faults.append(f"statement {i} says {one}, but statement {j} has {other}")
 
 

@@ -12,6 +12,9 @@ import robustl1 as rl
 
 # Problems of the long run that have shown a fault
 ONCE_FALSE = {
+    56: "a raw LinAlgError from a preconditioner, beside a zero on the unit circle",
+    313: "an integrated error that rounding had lowered by a billionth",
+    501: "an H2 bound from a Riccati equation that squared the condition of D12",
     587: "a bound for taps whose weakest direction fell below the rounding level",
     733: "an H-infinity level called impossible, though two sensors together have no zero",
     739: "limits called impossible, though two actuators together have no zero",

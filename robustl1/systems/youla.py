@@ -19,6 +19,7 @@ from robustl1.systems import riccati
 from robustl1.systems.channels import signal_names
 from robustl1.systems.feedthrough import with_feedthrough
 from robustl1.systems.plant import Plant
+from robustl1.systems.rounded import feedback
 from robustl1.systems.rank import ROUNDING_SHARE, has_weak_direction, input_effects
 from robustl1.systems.realization import Array, Realization
 from robustl1.systems.riccati import Feedback
@@ -154,7 +155,7 @@ class Youla:
 
     def parameter(self, K: Realization) -> Realization:
         """The ``Q`` of a stabilizing controller. For `plain_youla`."""
-        loop = self.observed().system.lft(K)
+        loop = feedback(self.observed().system, K)
         return loop.select(slice(self.plant.nz, None), slice(self.plant.nw, None))
 
 

@@ -110,9 +110,23 @@ def _frequency_bound(relaxation: RelaxedSide, nw: int, least: float, standing: S
     return peak
 
 
-def _value(relaxation: RelaxedSide, nw: int, gamma: float) -> Array | None:
-    """The Riccati solution of a side, if it may serve as evidence."""
-    return game_value(relaxation.side, nw, gamma, False, _ACCURACY) if relaxation.complete else None
+def _whitened(relaxation: RelaxedSide, nw: int) -> Realization | None:
+    """A side with orthonormal columns of ``D12``, unless it can give no evidence.
+
+    The Riccati equation holds ``D12' D12``, and would lose twice the digits that this change does.
+    """
+    side = relaxation.side
+    sizes = np.linalg.norm(side.D[:, nw:], axis=0)
+    _, gains, directions = np.linalg.svd(side.D[:, nw:] / sizes, full_matrices=False)
+    if not relaxation.complete or gains.min(initial=1.0) < _ROUNDING / _MOST_ALLOWANCE:
+        return None
+    change = sla.block_diag(np.eye(nw), directions.T / gains / sizes[:, None])
+    return Realization(side.A, side.B @ change, side.C, side.D @ change)
+
+
+def _value(side: Realization | None, nw: int, gamma: float) -> Array | None:
+    """The Riccati solution of a whitened side, if it may serve as evidence."""
+    return None if side is None else game_value(side, nw, gamma, False, _ACCURACY)
 
 
 @np.errstate(all="ignore")
@@ -120,9 +134,8 @@ def _refuted(problem: RiccatiProblem, gamma: float) -> bool | None:
     """Whether no controller gets below ``gamma``; ``None`` without accurate Riccati solutions."""
     values = []
     for relaxation, nw in problem.relaxed_sides:
-        side = relaxation.side
-        X = _value(relaxation, nw, gamma)
-        if X is None:
+        side = _whitened(relaxation, nw)
+        if side is None or (X := _value(side, nw, gamma)) is None:
             continue
         try:
             poles = fed_back(side, nw, saddle(side, nw, gamma, X, False).state_gain).poles
@@ -192,7 +205,7 @@ def h2_bound(problem: RiccatiProblem, tol: float, scale: float) -> Bound:
     """The infimum of the H2 norm, as far as it stands out against the open loop's ``scale``."""
     values = []
     for relaxed, nw in problem.relaxed_sides:
-        X = _value(relaxed, nw, math.inf)
+        X = _value(_whitened(relaxed, nw), nw, math.inf)
         values.append(None if X is None else relaxed.basis @ X @ relaxed.basis.T)
     A, B1, _, C1, *_ = problem.model.matrices
     X, Y = (np.zeros_like(A) if value is None else value for value in values)

@@ -15,6 +15,7 @@ from robustl1.runtime.budget import Budget
 from robustl1.search import Candidate, Conflict, Engine, Outcome, Report, Steps, subsearch
 from robustl1.specifications.problem import Problem
 from robustl1.systems.realization import Array, Realization
+from robustl1.systems.rounded import feedback
 from robustl1.systems.youla import normalized_youla
 
 # The gap of a design that only has to keep the limits
@@ -65,8 +66,10 @@ def _parameter(problem: Problem, K: Realization, length: int) -> FiniteParameter
     factors = Factors(normalized_youla(plant, REGULARIZATION))
     if not factors.youla.is_inner or not all(factors.youla.shape):
         return None
-    change = plant.system.lft(K).impulse(2 * length) - factors.responses(2 * length)[0]
-    taps = factors.residual(change)[:, :, :length]
+    loop = feedback(plant.system, K)
+    with np.errstate(all="ignore"):  # the rounded loop of a huge gain may diverge
+        change = loop.impulse(2 * length) - factors.responses(2 * length)[0]
+        taps = factors.residual(change)[:, :, :length]
     return FiniteParameter(factors.youla, taps) if np.isfinite(taps).all() else None
 
 

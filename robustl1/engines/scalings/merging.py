@@ -14,6 +14,7 @@ import numpy as np
 from robustl1.analysis.perron import BlockLayout
 from robustl1.analysis.settling import settling_time
 from robustl1.engines.scalings.problem import BalancedProblem
+from robustl1.systems.rounded import feedback
 from robustl1.systems.realization import Array, Realization
 
 # Channels are alike if the controller sees, or moves, them at an angle with this cosine.
@@ -47,7 +48,7 @@ class ChannelMerger:
         repeats = alike[0] * len(self._layout.z) * alike[1] * len(self._layout.w)
         if repeats < _WORTH or (self._witnesses and self.loops is self._whole):
             return False
-        loop, layout = self._balanced.plant.system.lft(K), self._layout
+        loop, layout = feedback(self._balanced.plant.system, K), self._layout
         loop = loop.scaled(1 / (levels * d[layout.z]), d[layout.w])
         T = loop.impulse(1 + settling_time(loop, _TAIL, _MOST_ENTRIES // loop.D.size))
         largest = np.abs(T).sum(axis=(1, 2)).max()

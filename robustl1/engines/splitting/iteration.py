@@ -14,6 +14,7 @@ from robustl1.engines.splitting.formulation import MAX_WINDOW, SMALL_WINDOW, For
 from robustl1.runtime.budget import Budget
 from robustl1.solvers.splitting import Estimate, Splitting
 from robustl1.solvers.window import ModelWindow, Window, periodic
+from robustl1.systems.rounded import feedback
 from robustl1.systems.realization import Array, Realization
 
 # Single precision serves down to this gap, and pays from this many samples on.
@@ -166,8 +167,8 @@ class PrimalDualIteration:
     def parameter(self, K: Realization) -> Array:
         """The taps whose loop comes closest to that of a stabilizing controller."""
         window, plant = self.solver.window, self.formulation.factors.youla.plant
-        loop = plant.system.lft(K)
-        if not loop.is_stable():  # by rounding alone, which the verified loop is free of
+        loop = feedback(plant.system, K)
+        if not loop.radius < 1:  # by rounding alone, which the verified loop is free of
             loop = plant.close(K) or loop
         T = window.resized(periodic(loop.triangular, self.length), self.length)
         return window.adjoint(T / self.formulation.unit - window.H)
