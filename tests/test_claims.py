@@ -21,6 +21,7 @@ ONCE_FALSE = {
     1110: "a bound over a finite horizon that ignored the difference of two sensors",
     2197: "a raw LinAlgError from the large gains on two sensors with feedthrough",
     2737: "a bound that passed the optimum by the rounding errors which large gains amplify",
+    4298: "an H-infinity bound that ignored the feedthrough of the difference of two actuators",
 }
 
 

@@ -13,7 +13,7 @@ import scipy.linalg as sla
 
 from robustl1.systems.bilinear import bilinear, typical_point
 from robustl1.systems.modes import reachable_basis
-from robustl1.systems.rank import PROBE_POINTS, has_weak_direction
+from robustl1.systems.rank import PROBE_POINTS, has_parallel_inputs, has_weak_direction
 from robustl1.systems.realization import Array, Realization
 from robustl1.systems.riccati_game import fed_back, sides
 
@@ -119,7 +119,10 @@ def relax(side: Realization, nw: int, discrete: bool) -> RelaxedSide:
     points = PROBE_POINTS if discrete else typical_point(side, False)[1] * np.log(PROBE_POINTS)
     controlled = side.select(cols=slice(nw, None))
     side, basis, cheap = _free_cheap_states(whole, nw)
-    complete = not has_weak_direction(controlled, side.shape[1] - nw, points)
+    # A weak combination may also have lost its feedthrough alone, and kept its place as a control.
+    complete = not has_weak_direction(controlled, side.shape[1] - nw, points) and not (
+        cheap and has_parallel_inputs(controlled, points)
+    )
     nulled = fed_back(side, nw, -np.linalg.pinv(side.D[:, nw:]) @ side.C)
     rate = float(max(np.linalg.norm(nulled.A), np.linalg.norm(whole.A)))
     hidden = hidden_boundary_modes(nulled.A, nulled.C, False, float(np.linalg.norm(side.C)), rate)
