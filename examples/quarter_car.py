@@ -12,5 +12,5 @@ D = [[0, 0, 0, 1e2 / mb], [0, 0, 0, 0], [0, 0, 0, 0.4], [0, 2e-4, 0, 0], [0, 0, 
 inputs, outputs = ["road", "n1", "n2", "kN"], ["comfort", "stroke", "force", "travel", "speed"]
 P = rl.uss(A, B, C, D, inputs=inputs, outputs=outputs, nmeas=2, ncon=1)
 
-result = rl.RobustL1BB(P, dt=0.005).solve(tol=0.05, time_limit=30)
+result = rl.RobustL1BB(P, dt=0.005).solve(tol=0.05)
 print(result, rl.verify(result), rl.worst_case(P, result, seed=0), sep="\n")

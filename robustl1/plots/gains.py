@@ -52,7 +52,7 @@ def specification_plot(panels: Sequence[Panel], dt: TimeBase, ax: Any = None) ->
             _draw(axis, panel.before, dt, "pre-feedback alone", color="C7", linewidth=1)
         _draw(axis, panel.curve, dt, panel.name)
         if panel.limit is not None:
-            axis.axhline(panel.limit, color="C3", linestyle="--", label=f"limit {panel.limit:g}")
+            axis.axhline(panel.limit, color="C3", linestyle="--", label=f"limit {panel.limit:.4g}")
         if panel.curve.bounds is not None:
             _draw(axis, Curve(panel.curve.bounds), dt, "bounds", color="C3", linestyle="--")
         else:

@@ -12,6 +12,7 @@ from robustl1.results import Plotter
 from robustl1.specifications.envelope import EnvelopeTerm
 from robustl1.specifications.gains import InducedTerm
 from robustl1.specifications.hinf import HinfTerm
+from robustl1.specifications.margins import MarginLimit
 from robustl1.specifications.placing import SummedTerm
 from robustl1.specifications.problem import Problem
 from robustl1.specifications.terms import Loop, Term
@@ -39,6 +40,8 @@ def specification_plots(
     """The pictures of a result by name. ``label`` tells it from others on the same axes."""
     limits = {term: c.bound / w for c in problem.limits if len(c.terms) == 1 for w, term in c.terms}
 
+    margins = {c.terms[0][1]: c for c in problem.limits if isinstance(c, MarginLimit)}
+
     def every(ax: Any) -> ct.ControlPlot:
         panels = []
         for term in problem.terms:
@@ -46,7 +49,8 @@ def specification_plots(
             length = curve.lines.shape[1]
             limit = None if isinstance(term, EnvelopeTerm) else limits.get(term)
             earlier = None if before is None else _curve(term, before, length)
-            panels.append(Panel(term.name, curve, limit, earlier))
+            name = f"the gain behind {margins[term].statement}" if term in margins else term.name
+            panels.append(Panel(name, curve, limit, earlier))
         return specification_plot(panels, problem.plant.dt, ax)
 
     def over_frequency(ax: Any) -> ct.ControlPlot:

@@ -19,10 +19,10 @@ from robustl1.systems import riccati
 from robustl1.systems.channels import signal_names
 from robustl1.systems.feedthrough import with_feedthrough
 from robustl1.systems.plant import Plant
-from robustl1.systems.rounded import feedback
 from robustl1.systems.rank import ROUNDING_SHARE, has_weak_direction, input_effects
 from robustl1.systems.realization import Array, Realization
 from robustl1.systems.riccati import Feedback
+from robustl1.systems.rounded import feedback
 
 # The least distance from an algebraic loop without a solution. It limits a gain to its inverse.
 _ALGEBRAIC = 1e-7

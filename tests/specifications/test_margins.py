@@ -119,6 +119,7 @@ def test_reduce_keeps_both_margins():
     for small in (result.reduce(tol=0.05), result.reduce(order=1)):
         assert small.controller.nstates < result.controller.nstates
         assert swept_disk_margin(small) >= 0.7 and survives(small, [1])
+        assert "sufficient condition" in repr(small)
 
 
 @pytest.mark.parametrize(

@@ -116,6 +116,11 @@ class ReducibleResult(Result):
         """Whether this result's own controller keeps every limit."""
         return True
 
+    @property
+    def _bound_notes(self) -> list[str]:
+        """What the lower bound takes for granted, which a reduced result must still say."""
+        return []
+
     def _reduce(self, driver: Driver, order: int | None, target: float) -> Self:
         """Reduce to ``order`` or, without one, as far as ``gamma <= target`` allows."""
         plant = self._plant
@@ -181,6 +186,6 @@ class ReducibleResult(Result):
             "program_value": None,
             "taps": None,
             "horizon": None,
-            "notes": (*notes, *outcome.info["notes"]),
+            "notes": (*notes, *outcome.info["notes"], *self._bound_notes),
         }
         return replace(self, **fields, **outcome.claims, info=replace(self.info, **info))

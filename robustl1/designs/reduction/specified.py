@@ -53,6 +53,10 @@ class SpecifiedReducible(SpecifiedResult, ReducibleResult):
         return all(row.met for row in self.specifications)
 
     @property
+    def _bound_notes(self) -> list[str]:
+        return self._problem.notes
+
+    @property
     def _objective_weights(self) -> Array:
         return objective_weights(self._problem, self.closed_loop.D.shape)
 

@@ -14,8 +14,8 @@ import numpy as np
 from robustl1.analysis.perron import BlockLayout
 from robustl1.analysis.settling import settling_time
 from robustl1.engines.scalings.problem import BalancedProblem
-from robustl1.systems.rounded import feedback
 from robustl1.systems.realization import Array, Realization
+from robustl1.systems.rounded import feedback
 
 # Channels are alike if the controller sees, or moves, them at an angle with this cosine.
 _ALIKE = 0.9

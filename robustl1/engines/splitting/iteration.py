@@ -14,8 +14,8 @@ from robustl1.engines.splitting.formulation import MAX_WINDOW, SMALL_WINDOW, For
 from robustl1.runtime.budget import Budget
 from robustl1.solvers.splitting import Estimate, Splitting
 from robustl1.solvers.window import ModelWindow, Window, periodic
-from robustl1.systems.rounded import feedback
 from robustl1.systems.realization import Array, Realization
+from robustl1.systems.rounded import feedback
 
 # Single precision serves down to this gap, and pays from this many samples on.
 _SINGLE_GAP, _SINGLE_SIZE = 1e-3, 2048

@@ -67,7 +67,10 @@ GAINS = {
         rl.HinfGain(0, 0, left=LAG, target=2),
         lambda T: highest(2 - cp.multiply(LAG(np.exp(1j * FREQUENCIES)), at(T[0, 0]))),
     ),
-    "initial state": (rl.InitialStateGain(0), lambda T: cp.max(sum(cp.abs(T[0, j]) for j in (3, 4, 5)))),
+    "initial state": (
+        rl.InitialStateGain(0),
+        lambda T: cp.max(sum(cp.abs(T[0, j]) for j in (3, 4, 5))),
+    ),
 }
 
 
@@ -133,7 +136,9 @@ def test_an_integrated_error():
     effort = G[:, :TAPS] @ q
     area = cp.norm1(cp.cumsum(G[:, 0] + G @ effort))
     finite = optimum(area, cp.norm1(effort) <= 1.3, cp.sum(q) == -1)
-    design = rl.L1Design(lag, 1, 1, minimize=rl.IntegratedError(0), subject_to=rl.PeakGain(1) <= 1.3)
+    design = rl.L1Design(
+        lag, 1, 1, minimize=rl.IntegratedError(0), subject_to=rl.PeakGain(1) <= 1.3
+    )
     result = design.solve(tol=TOL)
     assert result.lower_bound <= finite * (1 + 1e-6) and result.gamma <= finite * (1 + 2 * TOL)
     assert finite <= result.gamma * (1 + TOL)
