@@ -223,6 +223,10 @@ class RobustResult(SpecifiedResult, ReducibleResult):
     def _plant(self) -> Plant:
         return self._problem.plant
 
+    @property
+    def _bound_notes(self) -> list[str]:
+        return self._problem.notes
+
     def _measure(self, plant: Plant, K: Realization, loop: Realization) -> float:
         if not measure_limits(self._problem, loop).feasible:
             return math.inf

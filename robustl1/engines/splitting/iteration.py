@@ -167,7 +167,7 @@ class PrimalDualIteration:
     def parameter(self, K: Realization) -> Array:
         """The taps whose loop comes closest to that of a stabilizing controller."""
         window, plant = self.solver.window, self.formulation.factors.youla.plant
-        loop = feedback(plant.system, K)
+        loop: Realization = feedback(plant.system, K)
         if not loop.radius < 1:  # by rounding alone, which the verified loop is free of
             loop = plant.close(K) or loop
         T = window.resized(periodic(loop.triangular, self.length), self.length)
