@@ -33,6 +33,13 @@ from robustl1.designs.robust import (
     robustness,
     uncertain_plant,
 )
+from robustl1.designs.structured import (
+    PID,
+    FixedOrder,
+    StaticGain,
+    StructuredDesign,
+    StructuredResult,
+)
 from robustl1.designs.worst_values import WorstCase, worst_case
 from robustl1.errors import (
     InfeasibleError,
@@ -64,6 +71,7 @@ from robustl1.verification import Claim, Verification, verify
 __version__ = "0.1.0"
 
 __all__ = [
+    "PID",
     "AffineLaw",
     "Claim",
     "DelayMargin",
@@ -76,6 +84,7 @@ __all__ = [
     "FileError",
     "FiniteHorizonDesign",
     "FiniteHorizonResult",
+    "FixedOrder",
     "FlexibleL1",
     "FlexibleResult",
     "GeneralizedPlant",
@@ -110,6 +119,9 @@ __all__ = [
     "RobustResult",
     "Robustness",
     "SolverError",
+    "StaticGain",
+    "StructuredDesign",
+    "StructuredResult",
     "Tradeoff",
     "UncertainModel",
     "UnsupportedObject",

@@ -16,6 +16,7 @@ from robustl1.engines.worst_point import onset, worst_points
 from robustl1.errors import OptionError, PlantError, warn
 from robustl1.models import signals
 from robustl1.models.channels import describe_blocks
+from robustl1.models.corners import describe_values
 from robustl1.models.elements import uss
 from robustl1.models.model import UncertainModel
 from robustl1.plots.parameters import ParameterSweep, parameters_plot
@@ -148,9 +149,9 @@ class WorstCase:
         return parameters_plot(sweeps, measure, "stability limit", float(bool(loop.dt)), ax)
 
     def __repr__(self) -> str:
-        rows = [("worst values", _describe(self.values) or "nothing is uncertain")]
+        rows = [("worst values", describe_values(self.values) or "nothing is uncertain")]
         if self.onset is not None:
-            rows.append(("unstable from", _describe(self.onset)))
+            rows.append(("unstable from", describe_values(self.onset)))
         if self.gain is not None and self.stable:
             rows.append(("gain", f"{self.gain:.6g} (nominal {self.nominal_gain:.6g})"))
             if self.bound is not None and self.gain > 0 and self.bound < math.inf:
@@ -170,15 +171,6 @@ class WorstCase:
         width = max(len(name) for name, _ in rows)
         lines = (f"  {name:<{width}}  {text}" for name, text in rows)
         return "\n".join([f"WorstCase: {verdict if self.stable else 'unstable'}", *lines])
-
-
-def _describe(values: dict[str, Any]) -> str:
-    return ", ".join(
-        f"{name} = {value:.6g}"
-        if isinstance(value, float)
-        else f"{name} of order {value.nstates} with DC gain {np.round(value.dcgain(), 3).tolist()}"
-        for name, value in values.items()
-    )
 
 
 def worst_case(

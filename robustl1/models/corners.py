@@ -52,6 +52,11 @@ def inner_points(model: UncertainModel, count: int) -> Iterator[tuple[Any, Array
         yield model.at(values), shares / shares.sum()
 
 
-def describe_values(values: dict[str, float]) -> str:
-    """Physical values, as a summary shows them."""
-    return ", ".join(f"{name} = {value:.6g}" for name, value in values.items())
+def describe_values(values: dict[str, Any]) -> str:
+    """Physical values, as a summary shows them: numbers, and systems for unknown dynamics."""
+    return ", ".join(
+        f"{name} = {value:.6g}"
+        if isinstance(value, int | float)
+        else f"{name} of order {value.nstates} with DC gain {np.round(value.dcgain(), 3).tolist()}"
+        for name, value in values.items()
+    )

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from robustl1.errors import PlantError
+from robustl1.errors import OptionError, PlantError
 from robustl1.specifications.gains import InitialStateTerm, PeakTerm
 from robustl1.specifications.integrated import IntegratedTerm
 from robustl1.specifications.margins import MarginTerm
@@ -30,6 +30,9 @@ from robustl1.systems.realization import Array
 # They are accepted with a mismatch of 1e-9, and a loop may magnify that.
 _SOLVED_CHANNELS = 1e-7
 
+# For rows of the plant, the combinations of y whose running sums they still lack
+_Lacking = list[tuple[tuple[int, ...], Array]]
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SummedTerm(PeakTerm):
@@ -42,11 +45,15 @@ class SummedTerm(PeakTerm):
         return super().measure(loop) * (1 + _SOLVED_CHANNELS)
 
 
-def place(plant: Plant, terms: list[Term]) -> tuple[Plant, dict[Term, Term]]:
-    """The plant that a design works on, and each term on its channels there."""
+def place(
+    plant: Plant, terms: list[Term], integrator: Integrator | None = None
+) -> tuple[Plant, dict[Term, Term]]:
+    """The plant that a design works on, and each term on its channels there.
+
+    It has the integrators that the terms need, or else the ``integrator`` of a fixed structure.
+    """
     placed: dict[Term, Term] = {}
-    # For rows of the plant, the combinations of y whose running sums they still lack
-    lacking: list[tuple[tuple[int, ...], Array]] = []
+    lacking: _Lacking = []
     if weights := integrating_weights(plant):
         _refuse_initial_states(terms)
         # The weights' states are -M x plus the sums of N y, which the integrators supply below.
@@ -61,10 +68,12 @@ def place(plant: Plant, terms: list[Term]) -> tuple[Plant, dict[Term, Term]]:
         if isinstance(term, IntegratedTerm):
             plant, placed[term], sums = _with_step_channels(plant, term)
             lacking += [] if sums is None else [(placed[term].rows, sums)]
-    if lacking:
-        plant = _with_sums(
-            plant, lacking, "An integrating weight" if weights else "IntegratedError"
-        )
+    cause = "An integrating weight" if weights else "IntegratedError"
+    if integrator is not None:
+        plant = _with_sums(plant, lacking, _sufficient(integrator, lacking, cause), "structure")
+    elif lacking:
+        needed = Integrator.spanning(np.vstack([N for _, N in lacking]))
+        plant = _with_sums(plant, lacking, needed, cause)
     for term in terms:
         if isinstance(term, InitialStateTerm):
             placed[term] = replace(term, cols=tuple(plant.nw + i for i in term.states))
@@ -114,9 +123,17 @@ def _relation(plant: Plant, term: IntegratedTerm) -> SteadyRelation:
     return relation
 
 
-def _with_sums(plant: Plant, lacking: list[tuple[tuple[int, ...], Array]], cause: str) -> Plant:
+def _sufficient(integrator: Integrator, lacking: _Lacking, cause: str) -> Integrator:
+    if not all(integrator.gives(N) for _, N in lacking):
+        raise OptionError(
+            f"{cause} needs integral action that structure lacks. Use a PID with an I term, or a "
+            "FixedOrder with a state to spare, on each measurement that shows the error."
+        )
+    return integrator
+
+
+def _with_sums(plant: Plant, lacking: _Lacking, integrator: Integrator, cause: str) -> Plant:
     """The plant with integrators, from which some of its rows get the sums that they lack."""
-    integrator = Integrator.spanning(np.vstack([N for _, N in lacking]))
     plant = with_integrator(plant, integrator, cause)
     C = plant.system.C.copy()
     for rows, N in lacking:

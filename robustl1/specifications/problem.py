@@ -19,6 +19,7 @@ from robustl1.specifications.placing import place
 from robustl1.specifications.table import Specification, SpecificationTable
 from robustl1.specifications.terms import Loop, Signals, Term, Terms
 from robustl1.systems.extension import integrating_weights, with_disturbances
+from robustl1.systems.integral_action import Integrator
 from robustl1.systems.plant import Plant
 from robustl1.systems.realization import Array, Realization
 
@@ -46,9 +47,9 @@ class Problem:
     #: The problem on the user's own plant, if this one was `placed` from it.
     stated: Problem | None = field(default=None, kw_only=True)
 
-    def placed(self) -> Problem:
+    def placed(self, integrator: Integrator | None = None) -> Problem:
         """The problem on a plant with the channels and integrators that its terms need."""
-        plant, placed = place(self.plant, self.terms)
+        plant, placed = place(self.plant, self.terms, integrator)
         return replace(self.with_terms(plant, placed), stated=self)
 
     def with_terms(self, plant: Plant, others: Mapping[Term, Term]) -> Problem:
@@ -247,6 +248,11 @@ def check_problem(plant: Plant, minimize: Any = None, subject_to: Any = ()) -> P
 
     The modes of ``plant`` are checked here, since an integrating weight may be among them.
     """
+    return state_problem(plant, minimize, subject_to).placed()
+
+
+def state_problem(plant: Plant, minimize: Any, subject_to: Any) -> Problem:
+    """The problem on the user's own plant, before it is `Problem.placed`."""
     signals = plant_signals(plant)
     if minimize is None:
         minimize = PeakGain()
@@ -271,5 +277,4 @@ def check_problem(plant: Plant, minimize: Any = None, subject_to: Any = ()) -> P
             )
         own = entry._limits(signals)
         limits += [replace(c, source=(i, repr(entry))) for c in own] if len(own) > 1 else own
-    stated = Problem(plant, objective, tuple(c for c in limits if c.terms and c.bound < math.inf))
-    return stated.placed()
+    return Problem(plant, objective, tuple(c for c in limits if c.terms and c.bound < math.inf))

@@ -51,6 +51,10 @@ class Integrator:
     def _into(self) -> Array:
         return np.eye(self.rows.shape[1])[:, self.pivots]
 
+    def gives(self, N: Array) -> bool:
+        """Whether its sums give those of ``N y``."""
+        return _agrees(N, N[:, self.pivots], self.rows)
+
     def after(self, plant: Realization) -> Realization:
         """A plant with the sums as its last states, and added to its last outputs."""
         nmeas, n = self.rows.shape[1], plant.order
@@ -73,20 +77,26 @@ class Integrator:
         rest = Realization(K.A[r:, r:], K.B[r:], K.C[:, r:], K.D)
         if r == 0 or (r <= K.order and _same(self.before(rest), K)):
             return rest
-        # K is a part without integrators plus residue / (z - 1), and the inverse is I - sums / z.
-        A, Z, k = sla.schur(K.A, sort=lambda re, im: np.hypot(re - 1, im) > _AT_ONE)
-        X = sla.solve_sylvester(A[:k, :k], -A[k:, k:], -A[:k, k:]) if 0 < k < len(A) else A[:k, k:]
-        B, C = Z.T @ K.B, K.C @ Z
-        residue = (C[:, k:] + C[:, :k] @ X) @ B[k:]
+        # The inverse of the map that adds the sums is I - sums / z.
+        rest, residue = split_integrators(K)
         delay = Realization(np.zeros((r, r)), self.rows, -self._into, np.eye(len(self._into)))
-        found = Realization(A[:k, :k], B[:k] - X @ B[k:], C[:, :k], K.D) @ delay
-        found.C[:, k:] += residue @ self._into
+        found = rest @ delay
+        found.C[:, rest.order :] += residue @ self._into
         # Integrators in other directions stay.
         left, sizes, right = np.linalg.svd(residue - residue @ self._into @ self.rows)
         kept = int(np.sum(sizes > _MISMATCH * np.abs(residue).max(initial=0.0)))
         return found + Realization(
             np.eye(kept), right[:kept], (left[:, :kept] * sizes[:kept]), 0 * K.D
         )
+
+
+def split_integrators(K: Realization) -> tuple[Realization, Array]:
+    """``K`` as a part without poles at 1, plus ``residue / (z - 1)``."""
+    A, Z, k = sla.schur(K.A, sort=lambda re, im: np.hypot(re - 1, im) > _AT_ONE)
+    X = sla.solve_sylvester(A[:k, :k], -A[k:, k:], -A[:k, k:]) if 0 < k < len(A) else A[:k, k:]
+    B, C = Z.T @ K.B, K.C @ Z
+    rest = Realization(A[:k, :k], B[:k] - X @ B[k:], C[:, :k], K.D)
+    return rest, (C[:, k:] + C[:, :k] @ X) @ B[k:]
 
 
 def _same(first: Realization, second: Realization) -> bool:

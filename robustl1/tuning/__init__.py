@@ -1,7 +1,29 @@
-"""Local tuning of a controller of a fixed order, and the search for a low order."""
+"""Local tuning of the parameters of a controller, and the search for a low order."""
 
 from robustl1.tuning.costs import smoothed_problem
+from robustl1.tuning.laws import Blocks, Law, Placed
 from robustl1.tuning.reduction import Reducer
+from robustl1.tuning.restarts import Tuned, fine_descent, rough_descent, usual_restarts
 from robustl1.tuning.smoothing import PeakCost, SmoothedObjective
+from robustl1.tuning.structures import PID, FixedOrder, StaticGain, Structure
+from robustl1.tuning.tuner import TunedPlant, Tuner
 
-__all__ = ["PeakCost", "Reducer", "SmoothedObjective", "smoothed_problem"]
+__all__ = [
+    "PID",
+    "Blocks",
+    "FixedOrder",
+    "Law",
+    "PeakCost",
+    "Placed",
+    "Reducer",
+    "SmoothedObjective",
+    "StaticGain",
+    "Structure",
+    "Tuned",
+    "TunedPlant",
+    "Tuner",
+    "fine_descent",
+    "rough_descent",
+    "smoothed_problem",
+    "usual_restarts",
+]

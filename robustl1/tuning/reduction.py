@@ -6,6 +6,7 @@ reduction". The order is found by bisection, with ``min cost(lft(P, K))`` solved
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import count, islice
 
 import numpy as np
@@ -13,13 +14,15 @@ import numpy as np
 from robustl1.analysis.settling import decay_time
 from robustl1.runtime.budget import OutOfTime
 from robustl1.search import Candidate, Engine, Standing, Steps
-from robustl1.systems.feedthrough import with_feedthrough, without_feedthrough
+from robustl1.systems.feedthrough import with_feedthrough
 from robustl1.systems.plant import Plant
 from robustl1.systems.realization import Realization
 from robustl1.systems.truncation import Balanced, balance_in_loop
+from robustl1.tuning.laws import FreeMatrices, packed, with_idle_states
+from robustl1.tuning.restarts import rough_descent, usual_restarts
 from robustl1.tuning.smoothing import SmoothedObjective
 from robustl1.tuning.stabilize import pull_poles_in
-from robustl1.tuning.tuner import Tuner, channel_factors, response_length
+from robustl1.tuning.tuner import TunedPlant, Tuner, channel_factors, response_length
 
 # Multiplications for tuning at one order, and for a whole search.
 _ORDER_WORK = 6e9
@@ -32,6 +35,8 @@ _MEASURED_TAIL = 2e-9
 _ROUND, _ROUNDS_A_LINEARIZATION = 40, 3
 # A truncation that costs this many times the original may have lost what matters.
 _POOR = 1.5
+# With so few parameters, a poor controller of a given order is also sought from random points.
+_FEW_PARAMETERS = 16
 # The relative smoothing starts wide enough to pass kinks, and ends well within the usual tol.
 _FIRST_SMOOTHING, _LAST_SMOOTHING = 0.03, 1e-3
 # A round has stalled if it gains less than this share of the cost,
@@ -50,8 +55,9 @@ def _rising(end: int) -> Iterator[int]:
         order += 1 + order // 3
 
 
-def _with_initial_states(plant: Plant, system: Realization) -> Realization:
+def _with_initial_states(plant: Plant) -> Realization:
     """The system with one more disturbance for each state, in the user's coordinates."""
+    system = plant.system
     at = [plant.nw] * system.order
     B = np.insert(system.B, at, np.diag(1 / plant.units.states), axis=1)
     return Realization(system.A, B, system.C, np.insert(system.D, at, 0.0, axis=1))
@@ -68,21 +74,19 @@ class Reducer:
     ) -> None:
         self._standing, self._in_scope = standing, in_scope
         self._unit = max(standing.upper, standing.floor, np.finfo(float).tiny)
+        system = _with_initial_states(plant) if smoothed.initial_states else plant.system
+        emphasis = smoothed.emphasis((plant.nz, system.shape[1] - plant.ncon), self._unit)
         # The search works on the plant without D22, and on controllers that make up for it.
-        system, self._D22 = without_feedthrough(plant), plant.P22.D
-        if smoothed.initial_states:
-            system = _with_initial_states(plant, system)
-        full = with_feedthrough(self._current, -self._D22)
-        loop = system.lft(full)
-        emphasis = smoothed.emphasis(loop.shape, self._unit)
+        tuned = TunedPlant(system, SmoothedObjective(smoothed.objective), emphasis)
+        self._D22, tuned = tuned.D22, replace(tuned, system=tuned.bare)
+        full, self._plant = with_feedthrough(self._current, -self._D22), tuned.system
         rows, cols = channel_factors(emphasis)
-        self._weighted = system.scaled([*rows, *[1] * plant.nmeas], [*cols, *[1] * plant.ncon])
-        unlimited = SmoothedObjective(smoothed.objective)
-        self._tuner = Tuner(system, unlimited, self._unit, response_length(loop), emphasis)
+        self._weighted = self._plant.scaled([*rows, *[1] * plant.nmeas], [*cols, *[1] * plant.ncon])
+        self._tuner = Tuner([tuned], self._unit, response_length(self._plant.lft(full)))
         # Where the estimate errs upward, no candidate would ever seem worth measuring.
         estimate = self._tuner.estimate(full)
         self._tuner.gamma *= estimate if 1 < estimate < math.inf else 1.0
-        self._tuner.objective = smoothed
+        self._tuner.plants = [replace(tuned, objective=smoothed)]
         #: Balanced forms of the original controller, and of the last one that was accepted.
         self._original = balance_in_loop(self._weighted, full)
         self._forms: list[Balanced] = []
@@ -127,7 +131,7 @@ class Reducer:
             for K in (form.truncated(order), form.residualized(order)):
                 self._standing.budget.checkpoint()
                 cost = self._tuner.estimate(K)
-                found.append((cost, 0.0 if cost < math.inf else self._radius(K), K))
+                found.append((cost, 0.0 if cost < math.inf else self._tuner.radius(K), K))
         cost, _, K = min(found, key=lambda entry: entry[:2])
         self._remember(order, cost, K)
         return cost, K
@@ -144,23 +148,25 @@ class Reducer:
         idle = Realization.static(np.zeros(self._current.shape))
         known = [pair for lower, pair in self._starts.items() if lower < order]
         cost, K = min([(self._tuner.estimate(idle), idle), *known], key=lambda pair: pair[0])
-        added, (ncon, nmeas) = order - K.order, K.shape
-        A = np.diag(0.9 * np.cos(np.linspace(0.5, 2.5, added)))  # distinct poles of both signs
-        B = np.eye(nmeas)[np.arange(added) % nmeas]
-        return cost, K + Realization(A, B, np.zeros((ncon, added)), idle.D)
-
-    def _radius(self, K: Realization) -> float:
-        loop = self._tuner.plant.lft(K)
-        return loop.radius if np.isfinite(loop.A).all() else math.inf
+        return cost, with_idle_states(K, order - K.order)
 
     def _stabilized(self, K: Realization, stop: float) -> tuple[float, Realization]:
-        for pulled, work in pull_poles_in(self._tuner.plant, K):
+        law = FreeMatrices(K.order, K.shape)
+        for pulled in map(law.controller, pull_poles_in(self._tuner, law, packed(K).ravel())):
             self._standing.budget.checkpoint()
-            self._tuner.work += work
             cost = self._tuner.estimate(pulled)
             if cost < math.inf or self._tuner.work > stop:
                 return cost, pulled
         return math.inf, K
+
+    def _restarted(self, order: int) -> tuple[float, Realization]:
+        """The best controller that descents from random points find."""
+        law, budget = FreeMatrices(order, self._current.shape), self._standing.budget
+        starts = np.random.default_rng(0).spawn(usual_restarts(law))
+        best = min(rough_descent(self._tuner, law, budget, start) for start in starts)
+        budget.checkpoint()
+        K = law.controller(best.theta)
+        return self._tuner.estimate(K), K
 
     def _offer(self, K: Realization, ceiling: float, *, overtime: bool = False) -> Engine[float]:
         """Have a controller verified. Return its objective, or ``inf`` if it breaks a limit."""
@@ -168,7 +174,7 @@ class Reducer:
             actual = with_feedthrough(K, self._D22)
         except np.linalg.LinAlgError:
             return math.inf
-        loop, standing = self._tuner.plant.lft(K), self._standing
+        loop, standing = self._plant.lft(K), self._standing
         if not loop.is_stable():
             return math.inf
         samples = decay_time(loop, _MEASURED_TAIL)
@@ -207,6 +213,8 @@ class Reducer:
         least = math.inf
         for start in starts:
             least = min(least, (yield from self._polish(*start, least)))
+        if least > _POOR * self._unit and packed(starts[0][1]).size <= _FEW_PARAMETERS:
+            least = min(least, (yield from self._polish(*self._restarted(order), least)))
         return least < math.inf
 
     def _reach(self, cost: float, K: Realization, target: float) -> Engine[bool]:
@@ -246,19 +254,19 @@ class Reducer:
     ) -> Iterator[tuple[float, Realization]]:
         """The lowest cost and its controller at each step, while the ``aim`` seems in reach."""
         stop = self._tuner.work + work
-        if cost == math.inf and self._radius(K) < math.inf:
+        if cost == math.inf:
             cost, K = self._stabilized(K, stop)
         if cost == math.inf:
             return
         yield cost, K
-        smoothing, stalled = _FIRST_SMOOTHING, False
+        law, smoothing, stalled = FreeMatrices(K.order, K.shape), _FIRST_SMOOTHING, False
         for age in count():
             if age % _ROUNDS_A_LINEARIZATION == 0 or stalled:
-                steps = self._tuner.improve(K, smoothing)
+                steps = self._tuner.improve(law, packed(K).ravel(), smoothing)
             before = cost
-            for value, tuned in islice(steps, _ROUND):
-                if value < cost:
-                    cost, K = value, tuned
+            for value, theta in islice(steps, _ROUND):
+                if sum(value) < cost:
+                    cost, K = sum(value), law.controller(theta)
                 yield cost, K
                 self._standing.budget.checkpoint(self._standing.verify_seconds)
                 if self._tuner.work > stop:

@@ -1,4 +1,4 @@
-"""The smoothed costs that steer the tuning of a reduced controller.
+"""The smoothed costs that steer the tuning of a controller.
 
 They only steer. What a result reports, and whether it meets its limits, is measured afterwards.
 As in Nesterov, "Smooth minimization of non-smooth functions", ``abs`` becomes Huber's function and
@@ -33,7 +33,7 @@ class SmoothedCost(Protocol):
     consecutive: ClassVar[bool]
 
     def __call__(self, samples: Samples, smoothing: float) -> SmoothedValue:
-        """SmoothedValue it, with the kinks rounded off by about ``smoothing``, in its own units."""
+        """Estimate it, with the kinks rounded off by about ``smoothing``, in its own units."""
 
     def emphasis(self, shape: tuple[int, int]) -> Array:
         """The weight of each channel."""
@@ -56,7 +56,7 @@ class PeakCost:
         return np.broadcast_to(np.asarray(self.weights, dtype=float), shape)
 
     def __call__(self, samples: Samples, smoothing: float) -> SmoothedValue:
-        """SmoothedValue the gain, with Huber's function for ``abs`` and a soft maximum."""
+        """Estimate the gain, with Huber's function for ``abs`` and a soft maximum."""
         T, weights = samples.values, self.emphasis(samples.values.shape[:2])
         if not (weights == 1).all():
             T = T * weights[:, :, None]
@@ -129,9 +129,12 @@ class SmoothedObjective:
         sums = [PenalizedLimit(self.objective, gamma, gamma), *self.limits]
         return np.sum([c.emphasis(shape) / size for costs, _, size in sums for c in costs], axis=0)
 
-    def __call__(self, samples: Samples, smoothing: float, gamma: float) -> SmoothedValue:
-        """The penalized objective in units of ``gamma``, with a relative ``smoothing``."""
-        value, smooth, slopes = _total(self.objective, samples, smoothing, gamma)
+    def __call__(
+        self, samples: Samples, smoothing: float, gamma: float
+    ) -> tuple[SmoothedValue, SmoothedValue]:
+        """The objective in units of ``gamma``, and the penalty, with a relative ``smoothing``."""
+        goal = _total(self.objective, samples, smoothing, gamma)
+        value, smooth, slopes = 0.0, 0.0, np.zeros(())
         for costs, bound, scale in self.limits:
             # A limit must be met outright, so it is smoothed less and approached from inside.
             used, room = _total(costs, samples, smoothing / 8, scale), bound / scale
@@ -139,7 +142,7 @@ class SmoothedObjective:
             value += _PENALTY * max(0.0, used.value - room) + (used.value > room)
             smooth += _PENALTY * excess**2 / (excess + smoothing)
             slopes = slopes + _PENALTY * (1 - (smoothing / (excess + smoothing)) ** 2) * used.slopes
-        return SmoothedValue(value, smooth, slopes)
+        return goal, SmoothedValue(value, smooth, slopes)
 
 
 def _total(

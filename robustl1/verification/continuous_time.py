@@ -97,6 +97,8 @@ def _between_claim(found: BetweenSamples, result: Any) -> SumClaim | tuple[str, 
         goal = layout.performance if result._gain else None
         data = {"z": layout.z, "w": layout.w, "performance": goal}
         terms = [replace(terms[0], kind="robust", data=data)]
+    elif len(getattr(result, "plants", ())) > 1:
+        return name, "it is the largest of several plants"
     elif hasattr(result, "_problem"):
         terms = _peaks(result._problem.objective)
         if len(terms) < len(result._problem.objective):

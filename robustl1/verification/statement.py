@@ -6,6 +6,7 @@ import ast
 import contextlib
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,7 @@ from robustl1.systems.convert import realize
 from robustl1.systems.plant import check_plant
 from robustl1.verification.claims import Quantity, Statement, SumClaim
 from robustl1.verification.continuous_time import in_continuous_time
-from robustl1.verification.plants import probed
+from robustl1.verification.plants import probed, without_weights
 
 _GAINS = {gain.__name__: gain for gain in (PeakGain, H2Gain, HinfGain, InitialStateGain)}
 _OLD_FILE = "the file does not hold its definition"
@@ -41,6 +42,7 @@ def statement_of(result: Result) -> Statement:
         "L1Design": _specified,
         "FlexibleL1": _specified,
         "PurifiedOutputLaw": _specified,
+        "StructuredDesign": _structured,
         "RobustL1BB": _robust,
         "EqualizedDesign": _equalized,
         "HardSoftRandomized": _hard_soft,
@@ -74,6 +76,25 @@ def _specified(result: Any) -> Statement:
     if hasattr(result, "l1_norm"):
         inequalities.append(_whole("l1_norm", "peak", result))
     return Statement(tuple(inequalities), tuple(others), start)
+
+
+def _structured(result: Any) -> Statement:
+    """The claims on the result's own plant, and again on each of the others."""
+    statement = _specified(result)
+    found, others = list(statement.inequalities), list(statement.others)
+    for scenario, plant in zip(result._scenarios, result.plants, strict=True):
+        if scenario.problem is result._problem:
+            continue
+        if without_weights(plant) is not None:
+            others.append((scenario.name, "an integrating weight is proved on one plant only"))
+            continue
+        found += (
+            replace(c, name=f"{c.name} at {scenario.name}", plant=c.plant or realize(plant))
+            for c in _inequalities(scenario.problem, ())
+        )
+    if result.plant_values:
+        others.append(("other values", "they were only searched"))
+    return Statement(tuple(found), tuple(others))
 
 
 def _inequalities(problem: Problem, table: Iterable[Any]) -> list[SumClaim]:

@@ -64,8 +64,8 @@ def test_adjoint_gradient_matches_differences(pole_radius, budgets):
     def cost(M):
         moved = Realization(M[:4, :4], M[:4, 4:], M[4:, :4], M[4:, 4:])
         samples, adjoint = sample_response(moved, 5, 20)
-        estimate = smoothed(samples, 0.05, 10.0)
-        return estimate.smooth, adjoint(estimate.slopes)
+        goal, penalty = smoothed(samples, 0.05, 10.0)
+        return goal.smooth + penalty.smooth, adjoint(goal.slopes + penalty.slopes)
 
     step = 1e-8 * np.random.default_rng(0).standard_normal(M.shape)
     difference = (cost(M + step)[0] - cost(M - step)[0]) / 2
