@@ -3,7 +3,7 @@
 from robustl1.tuning.costs import smoothed_problem
 from robustl1.tuning.laws import Blocks, Law, Placed
 from robustl1.tuning.reduction import Reducer
-from robustl1.tuning.restarts import Tuned, fine_descent, rough_descent, usual_restarts
+from robustl1.tuning.restarts import Tuned, fine_descent, race, usual_restarts
 from robustl1.tuning.smoothing import PeakCost, SmoothedObjective
 from robustl1.tuning.structures import PID, FixedOrder, StaticGain, Structure
 from robustl1.tuning.tuner import TunedPlant, Tuner
@@ -23,7 +23,7 @@ __all__ = [
     "TunedPlant",
     "Tuner",
     "fine_descent",
-    "rough_descent",
+    "race",
     "smoothed_problem",
     "usual_restarts",
 ]

@@ -19,7 +19,7 @@ from robustl1.systems.plant import Plant
 from robustl1.systems.realization import Realization
 from robustl1.systems.truncation import Balanced, balance_in_loop
 from robustl1.tuning.laws import FreeMatrices, packed, with_idle_states
-from robustl1.tuning.restarts import rough_descent, usual_restarts
+from robustl1.tuning.restarts import race, usual_restarts
 from robustl1.tuning.smoothing import SmoothedObjective
 from robustl1.tuning.stabilize import pull_poles_in
 from robustl1.tuning.tuner import TunedPlant, Tuner, channel_factors, response_length
@@ -163,7 +163,7 @@ class Reducer:
         """The best controller that descents from random points find."""
         law, budget = FreeMatrices(order, self._current.shape), self._standing.budget
         starts = np.random.default_rng(0).spawn(usual_restarts(law))
-        best = min(rough_descent(self._tuner, law, budget, start) for start in starts)
+        best = min(race(self._tuner, law, starts, budget))
         budget.checkpoint()
         K = law.controller(best.theta)
         return self._tuner.estimate(K), K

@@ -5,34 +5,54 @@ draws independent of units and of the sample time.
 """
 
 import math
+from collections import deque
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
 from robustl1.runtime.budget import Budget
+from robustl1.runtime.parallel import parallel_map
 from robustl1.systems.realization import OFF_ROUND, Array
 from robustl1.systems.units import equilibrate
 from robustl1.tuning.laws import Crossover, Law
 from robustl1.tuning.stabilize import pull_poles_in
-from robustl1.tuning.tuner import Cost, Tuner
+from robustl1.tuning.tuner import Tuner
 
 # The restarts: at least, for each parameter, and at most
 _LEAST_RESTARTS, _RESTARTS_EACH, _MOST_RESTARTS = 4, 2, 24
 # The random points from which one restart picks its own
-_DRAWS = 10
+_DRAWS = 6
 # In rad/sample: the range of the lowest crossover that is tried, and the highest
 _LOWEST_ANGLES, _HIGHEST_ANGLE = (1e-4, 0.05), 2.0
 # The decades by which a random loop gain differs from 1 at its frequency
 _GAIN_DECADES = -1.5, 0.5
-# The relative smoothing of a rough descent, and of the stages that finish it
-_ROUGH, _FINE = (0.03,), (0.006, 1e-3)
-# The steps between two linearizations, and the most such rounds at one smoothing
-_STEPS, _ROUNDS = 20, 12
+# This share of the starts goes on after a few steps, and at least so many.
+_QUALIFYING, _LEAST_QUALIFIERS = 0.2, 2
+# A round ends once so many steps, and one more for each parameter, have changed the cost by less
+# than this share of the smoothing.
+_RECENT, _FLAT = 2, 0.1
 # A round has stalled if it gains less than this share of the smoothing.
 _STALLED = 0.3
 # If a descent stalls beyond a limit, the objective counts this much less, at most so many times.
 _DEMOTION, _DEMOTIONS = 10.0, 2
+
+
+class _Stage(NamedTuple):
+    #: Relative smoothings, the most linearizations at each, and the most steps from one
+    smoothings: tuple[float, ...]
+    rounds: int
+    steps: int
+    #: See `Tuner`.
+    detail: int
+
+
+_HEAT = _Stage((0.05,), 1, 8, 8)
+_ROUGH = _Stage((0.02,), 12, 25, 10)
+_FINE = _Stage((0.005, 1e-3), 12, 25, 14)
 
 
 @dataclass(frozen=True, order=True)
@@ -51,29 +71,44 @@ def usual_restarts(law: Law) -> int:
     return min(_LEAST_RESTARTS + _RESTARTS_EACH * len(law.lower), _MOST_RESTARTS)
 
 
-def rough_descent(
-    tuner: Tuner, law: Law, budget: Budget, start: Array | np.random.Generator
-) -> Tuned:
-    """Tune from given parameters, or the best of some random ones. The tuner is not changed."""
-    tuner = replace(tuner)
-    with np.errstate(all="ignore"):
-        if isinstance(start, np.random.Generator):
-            points = [_drawn(tuner, law, start) for _ in range(_DRAWS)]
-            found = min((_rated(tuner, law, theta) for theta in points), key=_promise)
-        else:
-            found = _rated(tuner, law, law.clipped(start))
-        for theta in pull_poles_in(tuner, law, found.theta) if found.radius else ():
-            found = _rated(tuner, law, theta)
-            if not found.radius or not budget.remaining:
-                break
-        return _descent(tuner, law, found, _ROUGH, budget)
+def race(
+    tuner: Tuner,
+    law: Law,
+    starts: Sequence[Array | np.random.Generator],
+    budget: Budget,
+    n_jobs: int | None = None,
+) -> Iterator[Tuned]:
+    """Take a few steps from every start, and go on from the most promising. Yield each end.
+
+    A generator stands for the best of some random points. The tuner is not changed.
+    """
+    heats = []
+    for end in parallel_map(partial(_heat, tuner, law, budget), starts, n_jobs):
+        heats.append(end)
+        yield end
+    count = max(_LEAST_QUALIFIERS, round(_QUALIFYING * len(heats)))
+    qualifiers = [end.theta for end in sorted(heats, key=_promise)[:count] if not end.radius]
+    yield from parallel_map(partial(_descent, tuner, law, budget, _ROUGH), qualifiers, n_jobs)
 
 
 def fine_descent(tuner: Tuner, law: Law, budget: Budget, theta: Array) -> Tuned:
-    """Finish a `rough_descent`."""
-    tuner = replace(tuner)
-    with np.errstate(all="ignore"):
-        return _descent(tuner, law, _rated(tuner, law, theta), _FINE, budget)
+    """Finish an end of a `race`."""
+    return _descent(tuner, law, budget, _FINE, theta)
+
+
+@np.errstate(all="ignore")
+def _heat(tuner: Tuner, law: Law, budget: Budget, start: Array | np.random.Generator) -> Tuned:
+    tuner = replace(tuner, detail=_HEAT.detail)
+    if isinstance(start, np.random.Generator):
+        points = [_drawn(tuner, law, start) for _ in range(_DRAWS)]
+        found = min((_rated(tuner, law, theta) for theta in points), key=_promise)
+    else:
+        found = _rated(tuner, law, law.clipped(start))
+    for theta in pull_poles_in(tuner, law, found.theta) if found.radius else ():
+        found = _rated(tuner, law, theta)
+        if not found.radius or not budget.remaining:
+            break
+    return _descent(tuner, law, budget, _HEAT, found.theta)
 
 
 def _drawn(tuner: Tuner, law: Law, rng: np.random.Generator) -> Array:
@@ -100,28 +135,36 @@ def _rated(tuner: Tuner, law: Law, theta: Array) -> Tuned:
     return Tuned(radius, penalty, objective * tuner.gamma, theta)
 
 
-def _descent(
-    tuner: Tuner, law: Law, now: Tuned, smoothings: tuple[float, ...], budget: Budget
-) -> Tuned:
+@np.errstate(all="ignore")
+def _descent(tuner: Tuner, law: Law, budget: Budget, stage: _Stage, theta: Array) -> Tuned:
     """Descend at each smoothing in turn. Each round measures costs against its own start."""
-    demotions = 0
-    for smoothing in smoothings:
-        for _ in range(_ROUNDS):
+    tuner, demotions = replace(tuner, detail=stage.detail), 0
+    now = _rated(tuner, law, theta)
+    for smoothing in stage.smoothings:
+        for _ in range(stage.rounds):
             if now.radius or not now.objective > 0 or not budget.remaining:
                 return now
-            before, theta, tuner.gamma = now, now.theta, now.objective * _DEMOTION**demotions
-            for _, point in islice(tuner.improve(law, theta, smoothing), _STEPS):
-                theta = point
-                if not budget.remaining:
-                    break
-            now = _rated(tuner, law, theta)
-            if now.radius:
+            before, tuner.gamma = now, now.objective * _DEMOTION**demotions
+            theta = _round(tuner, law, budget, now.theta, smoothing, stage.steps)
+            if (now := _rated(tuner, law, theta)).radius:
                 return before
-            gain = Cost(
-                (before.objective - now.objective) / tuner.gamma, before.penalty - now.penalty
-            )
-            if abs(sum(gain)) < _STALLED * smoothing:
+            gain = (before.objective - now.objective) / tuner.gamma + before.penalty - now.penalty
+            if abs(gain) < _STALLED * smoothing:
                 if not now.penalty or demotions == _DEMOTIONS:
                     break
                 demotions += 1
     return now
+
+
+def _round(
+    tuner: Tuner, law: Law, budget: Budget, theta: Array, smoothing: float, steps: int
+) -> Array:
+    """The steps from one linearization, until the last few have hardly changed the cost."""
+    recent: deque[float] = deque(maxlen=_RECENT + len(theta))
+    for cost, point in islice(tuner.improve(law, theta, smoothing), steps):
+        theta = point
+        recent.append(sum(cost))
+        flat = len(recent) == recent.maxlen and max(recent) - min(recent) < _FLAT * smoothing
+        if flat or not budget.remaining:
+            break
+    return theta

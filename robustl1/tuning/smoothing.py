@@ -141,7 +141,9 @@ class SmoothedObjective:
             excess = max(0.0, used.smooth - room + smoothing)
             value += _PENALTY * max(0.0, used.value - room) + (used.value > room)
             smooth += _PENALTY * excess**2 / (excess + smoothing)
-            slopes = slopes + _PENALTY * (1 - (smoothing / (excess + smoothing)) ** 2) * used.slopes
+            if excess:
+                pull = _PENALTY * (1 - (smoothing / (excess + smoothing)) ** 2)
+                slopes = slopes + pull * used.slopes
         return goal, SmoothedValue(value, smooth, slopes)
 
 

@@ -120,13 +120,15 @@ class Tuner:
     work: float = 0.0
     #: Sample ``k`` of every response counts ``discount^k`` times.
     discount: float = 1.0
+    #: At most ``2^detail`` samples are taken without gaps.
+    detail: int = 14
 
     def _sizes(self, plant: TunedPlant) -> tuple[int, int]:
         needed = math.ceil(math.log2(self.memory))
         affordable = int(math.log2(_OCTAVE_ENTRIES / plant.emphasis.size))
         consecutive = plant.objective.consecutive
-        dense = min(needed, affordable + 3, 14) if consecutive else min(affordable, 10)
-        return max(4, min(needed, dense)), max(needed + 6, 14)
+        dense = affordable + 3 if consecutive else min(affordable, 10)
+        return max(4, min(needed, dense, self.detail)), max(needed + 6, 14)
 
     def _evaluate(self, loops: Sequence[Realization], smoothing: float) -> _Evaluation:
         parts = []

@@ -17,7 +17,6 @@ from robustl1.engines.routing import choose_engine
 from robustl1.engines.structured.problem import Scenario, StructuredProblem
 from robustl1.engines.structured.worst import WorstValues
 from robustl1.errors import SolverError
-from robustl1.runtime.parallel import parallel_map
 from robustl1.search import (
     Candidate,
     Conflict,
@@ -36,16 +35,16 @@ from robustl1.specifications.problem import Measurement, total
 from robustl1.systems.feedthrough import with_feedthrough
 from robustl1.systems.realization import Array
 from robustl1.systems.truncation import balance_in_loop
-from robustl1.tuning import Tuned, TunedPlant, Tuner, fine_descent, rough_descent
+from robustl1.tuning import Tuned, TunedPlant, Tuner, fine_descent, race
 
 # The shares of the remaining time for a bound, for the restarts, and for one round over a model
-_BOUND_TIME, _RESTART_TIME, _ROUND_TIME = 0.3, 0.7, 0.6
+_BOUND_TIME, _RESTART_TIME, _ROUND_TIME = 0.1, 0.7, 0.6
 # Within this many tolerances of the bound, a finer bound may show the structure to be optimal.
 _NEARLY_CLOSED, _FINER = 2.5, 0.25
 # So many rough descents are finished, of those within this factor of the best.
-_FINALISTS, _WITHIN_REACH = 3, 1.25
+_FINALISTS, _WITHIN_REACH = 2, 1.1
 # Rough descents that end this close, relatively, have found the same optimum.
-_TWINS = 2e-3
+_TWINS = 5e-3
 # A limit that the estimate missed is moved by the miss and this share of it, at most so often.
 _EXTRA_ROOM, _CORRECTIONS = 2e-4, 4
 
@@ -179,10 +178,9 @@ class _Tuning:
         """Descend roughly from every start, and finish the best few."""
         law, options = self.problem.law, self.options
         tuner = Tuner([scenario.tuned(self.gamma) for scenario in scenarios], self.gamma, 1.0)
-        descent = partial(rough_descent, tuner, law, standing.budget.share(_RESTART_TIME))
         ends: list[Tuned] = []
-        points = [*starts, *options.rng.spawn(options.restarts)]
-        for end in parallel_map(descent, points, options.n_jobs):
+        points: list[Array | np.random.Generator] = [*starts, *options.rng.spawn(options.restarts)]
+        for end in race(tuner, law, points, standing.budget.share(_RESTART_TIME), options.n_jobs):
             if (
                 not end.radius
                 and not end.penalty
