@@ -49,6 +49,7 @@ from robustl1.errors import (
     RobustL1Warning,
     SolverError,
 )
+from robustl1.export import ExportedCode, export_c
 from robustl1.files import FileError, UnsupportedObject, loadmat, savemat, system_from_matrices
 from robustl1.models.elements import delay, ultidyn, ureal, uss
 from robustl1.models.model import UncertainModel
@@ -80,6 +81,7 @@ __all__ = [
     "Envelope",
     "EqualizedDesign",
     "EqualizedResult",
+    "ExportedCode",
     "FailureProbability",
     "FileError",
     "FiniteHorizonDesign",
@@ -131,6 +133,7 @@ __all__ = [
     "delay",
     "equalized_level",
     "examples",
+    "export_c",
     "h2syn",
     "hinfnorm",
     "hinfsyn",

@@ -17,6 +17,23 @@ from robustl1.files.matrices import matrix_sets
 from robustl1.files.paths import with_suffix
 from robustl1.files.reading import MODEL_CLASSES
 
+_STRUCTURES = ("p", "pi", "pd", "pid", "static")
+
+
+def _structured(
+    P: Any, nmeas: Any, ncon: Any, *, structure: list[str], dt: float | None, opts: dict[str, Any]
+) -> rl.Result:
+    for option in ("solver", "between_samples"):
+        if opts.pop(option) is not None:
+            flag = option.replace("_", "-")
+            raise rl.OptionError(f"--design structured does not take --{flag}. Leave it out.")
+    blocks = [rl.StaticGain() if name == "static" else rl.PID(name) for name in structure]
+    design = rl.StructuredDesign(
+        P, nmeas, ncon, structure=blocks if blocks[1:] else blocks[0], dt=dt
+    )
+    return design.solve(**{name: value for name, value in opts.items() if value is not None})
+
+
 # Each design's function, and the option that states its problem
 _DESIGNS: dict[str, tuple[Any, str | None]] = {
     "l1": (matlab.l1syn, None),
@@ -24,6 +41,7 @@ _DESIGNS: dict[str, tuple[Any, str | None]] = {
     "robust": (matlab.robustl1syn, "blocks"),
     "equalized": (matlab.equalizedsyn, "order"),
     "purified": (matlab.purifiedsyn, "order"),
+    "structured": (_structured, "structure"),
     "hinf": (matlab.hinfsyn, None),
     "h2": (matlab.h2syn, None),
 }
@@ -31,6 +49,7 @@ _DESIGNS: dict[str, tuple[Any, str | None]] = {
 _OPTION_WORDS = {
     r"Pass (dt|pattern)=": r"Pass --\1 ",
     r"\bTs=": "--Ts ",
+    r'dtype="(\w+)"': r"--c-type \1",
     r"names=\[\.\.\.\]": "--plant NAME",
     r"^variables has no": "The file has no model and no",
     r"Pass a dict that.*": "Save an ss, tf or zpk object, or matrices named A, B, C, D and Ts.",
@@ -67,6 +86,15 @@ def _parser() -> argparse.ArgumentParser:
     add("--budget", type=float, help="for flexible: the budget of worst-case samples")
     add("--blocks", type=int, nargs="+", metavar="N", help="for robust: the sizes of the blocks")
     add("--order", type=int, help="for equalized and purified: the order")
+    add(
+        "--structure",
+        nargs="+",
+        choices=_STRUCTURES,
+        help="for structured: one block, or one a loop",
+    )
+    add("--export-c", metavar="FOLDER", help="write the controller there, as C99")
+    add("--c-name", metavar="NAME", help="the name of that code (default: law)")
+    add("--c-type", choices=("float32", "float64"), help="its numbers (default: float32)")
     add("--tol", type=float, help="stop at this relative gap (default: 0.01)")
     add("--time-limit", type=float, metavar="SECONDS", help="stop by then (default: 60)")
     add("--solver", help="highs, clarabel or mosek")
@@ -137,6 +165,8 @@ def _run(args: argparse.Namespace) -> None:
     if args.output is not None:
         K, CL, gamma, _ = result
         rl.savemat(output, {"K": K, "CL": CL, "gamma": gamma, "result": result})
+    if args.export_c is not None:
+        print(rl.export_c(result, args.export_c, args.c_name or "law", args.c_type or "float32"))
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -144,10 +174,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = _parser()
     args = parser.parse_args(argv)
     needed = _DESIGNS[args.design][1]
-    for option in ("budget", "blocks", "order"):
+    for option in ("budget", "blocks", "order", "structure"):
         if (getattr(args, option) is None) == (option == needed):
             verb = "needs" if option == needed else "does not take"
             parser.error(f"--design {args.design} {verb} --{option}")
+    if args.export_c is None and (args.c_name or args.c_type):
+        parser.error("--c-name and --c-type need --export-c")
     with warnings.catch_warnings():
         warnings.simplefilter("always", rl.RobustL1Warning)
         warnings.showwarning = lambda text, *_, **__: _report("warning", text)

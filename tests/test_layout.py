@@ -20,7 +20,7 @@ LAYERS = [
     {"engines", "tuning"},
     {"designs"},
     {"verification"},
-    {"files", "matlab"},
+    {"files", "matlab", "export"},
     {"__init__", "__main__"},
 ]
 OPTIMIZERS = {"solvers", "cvxpy", "highspy", "clarabel", "mosek", "linprog", "milp", "minimize"}

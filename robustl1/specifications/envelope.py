@@ -124,7 +124,7 @@ class Envelope(Constraint):
             lower, upper = (bound[[i % len(bound)]] for bound in (self._lower, self._upper))
             if np.isfinite(lower).any() or np.isfinite(upper).any():
                 reach = 1.0 if signals.sizes is None else signals.sizes[row, fields["cols"]].max()
-                scale = _typical_bound(lower, upper) or float(np.abs(signal).max() * reach) or 1.0
+                scale = typical_bound(lower, upper) or float(np.abs(signal).max() * reach) or 1.0
                 name = repr(self) + f" on {signals.outputs[row]}" * (outputs > 1)
                 own: dict[str, Any] = fields | {"name": name, "rows": (row,), "scale": scale}
                 term = EnvelopeTerm(**own, signal=signal, lower=lower, upper=upper)
@@ -140,7 +140,7 @@ class Envelope(Constraint):
         return f"Envelope({', '.join(arguments)})"
 
 
-def _typical_bound(lower: Array, upper: Array) -> float:
+def typical_bound(lower: Array, upper: Array) -> float:
     """The median size of the bounds, which a huge one that stands for none does not move."""
     sizes = np.unique(np.abs(np.append(lower, upper)))
     sizes = sizes[(sizes > 0) & (sizes < np.inf)]

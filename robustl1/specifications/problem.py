@@ -24,7 +24,7 @@ from robustl1.systems.plant import Plant
 from robustl1.systems.realization import Array, Realization
 
 # What rounding alone leaves of a channel that a gain of 1e8 cancels
-_NEGLIGIBLE = 1e-8
+NEGLIGIBLE = 1e-8
 
 #: The value of every term, on one loop or in one program.
 Values = Mapping[Term, float]
@@ -43,7 +43,7 @@ class Problem:
     objective: Terms
     limits: tuple[Limit, ...]
     #: A channel this far below its size without feedback counts as cancelled.
-    negligible: float = field(default=_NEGLIGIBLE, kw_only=True)
+    negligible: float = field(default=NEGLIGIBLE, kw_only=True)
     #: The problem on the user's own plant, if this one was `placed` from it.
     stated: Problem | None = field(default=None, kw_only=True)
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,10 +13,12 @@ from robustl1.errors import OptionError, PlantError
 from robustl1.results import Result
 from robustl1.runtime import options
 from robustl1.runtime.budget import Budget, OutOfTime
+from robustl1.specifications.envelope import typical_bound
+from robustl1.specifications.problem import NEGLIGIBLE
 from robustl1.systems.convert import common_time_base, realize
 from robustl1.systems.multiprecision import EPS, precision
 from robustl1.systems.realization import Realization
-from robustl1.verification.claims import SumClaim
+from robustl1.verification.claims import Statement, SumClaim
 from robustl1.verification.exact import Interval, TooFewBits, Undecided
 from robustl1.verification.finite_horizon import LIMITS, tube_values
 from robustl1.verification.loops import ExactLoop, NotCovered
@@ -74,7 +77,35 @@ def verify(result: Any, *, time_limit: float = 60) -> Verification:
     with budget.in_force(), np.errstate(all="ignore"):
         if isinstance(result, FiniteHorizonResult):
             return Verification((*_finite_horizon(result, budget), _LOWER_BOUND))
-        return Verification((*_claims(result, budget), _LOWER_BOUND))
+        K = realize(result.controller, "controller")
+        return Verification((*_claims(result, statement_of(result), K, budget), _LOWER_BOUND))
+
+
+def verify_substitute(result: Result, K: Realization, tol: float, budget: Budget) -> Verification:
+    """Prove a result's claims for another controller, each loosened by the share ``tol``."""
+    statement = statement_of(result)
+    if statement.start:
+        raise PlantError(
+            "This law varies in time at its start, so no one controller has its claims. Design "
+            "it with settling_time=0, or pass result.controller for the settled law alone."
+        )
+    claims = (claim for claim in statement.inequalities if claim.name != "between_samples")
+    loosened = replace(statement, inequalities=tuple(_loosened(c, result, tol) for c in claims))
+    with budget.in_force(), np.errstate(all="ignore"):
+        return Verification(tuple(_claims(result, loosened, K, budget)))
+
+
+def _loosened(claim: SumClaim, result: Result, tol: float) -> SumClaim:
+    """A verdict of robustness stays as it is, and an envelope moves by a share of its bounds."""
+    if claim.name.startswith("robust_"):
+        return claim
+    bound = float(getattr(result, claim.bound) if isinstance(claim.bound, str) else claim.bound)
+    size, data = bound, claim.terms[0].data
+    if claim.terms[0].kind == "envelope":
+        size = typical_bound(data["lower"], data["upper"]) or result.gamma
+    elif isinstance(claim.bound, str) and bound <= result.info.floor:
+        size = result.info.floor / NEGLIGIBLE  # an optimum of zero, against the open loop
+    return replace(claim, bound=bound + tol * size)
 
 
 def _verdict(enclosure: Interval, bound: float) -> Verdict:
@@ -110,14 +141,11 @@ def _decide(name: str, bound: float, enclose: Callable[[int], Iterator[Interval]
 class _Loops:
     """The loops of one controller, each formed once for a plant and a precision."""
 
-    def __init__(self, result: Result, start: tuple[Realization, ...]) -> None:
+    def __init__(self, result: Result, K: Realization, start: tuple[Realization, ...]) -> None:
         self.discrete = bool(
             common_time_base({"plant": result.plant, "controller": result.controller})
         )
-        self.plant, self._K = (
-            realize(result.plant, "plant"),
-            realize(result.controller, "controller"),
-        )
+        self.plant, self._K = realize(result.plant, "plant"), K
         if self._K.shape != (result.plant.ncon, result.plant.nmeas):
             raise PlantError(
                 f"controller is {self._K.shape[0]} by {self._K.shape[1]}, but the plant has "
@@ -169,9 +197,10 @@ class _Loops:
         raise TooFewBits
 
 
-def _claims(result: Result, budget: Budget) -> Iterator[Claim]:
-    statement = statement_of(result)
-    loops = _Loops(result, statement.start)
+def _claims(
+    result: Result, statement: Statement, K: Realization, budget: Budget
+) -> Iterator[Claim]:
+    loops = _Loops(result, K, statement.start)
     stability = _decide("stability", 1 - EPS / 2, partial(loops.radius, budget))
     radius = stability.enclosure if loops.discrete else None
     yield Claim("stability", stability.status, None, radius, stability.note)
