@@ -64,6 +64,7 @@ nav:
       - Certificates: certificates.md
   - Designs:
       - L1Design: l1.md
+      - StructuredDesign: structured.md
       - FlexibleL1: flexible.md
       - RobustL1BB: robust.md
       - EqualizedDesign: equalized.md
@@ -74,6 +75,7 @@ nav:
       - Norms: analysis.md
       - Smaller controllers: reduction.md
       - MAT-files: files.md
+      - C code: export.md
   - Reference:
       - What is public: reference.md
       - Designs: reference/designs.md

@@ -4,7 +4,8 @@
 
 Each gets one `L1Design` call. It minimizes the integrated error where constant loads must leave no
 error, and else the peak error. The disk margin is the baseline's, or 0.6 if that is less. The
-reduced controller is then tried with a further sample of delay and 10% more or less gain.
+reduced controller is then tried with a further sample of delay and 10% more or less gain. The
+baseline's own structure is tuned too, under the same limits.
 """
 
 import argparse
@@ -51,9 +52,15 @@ def run(machine: Machine, seconds: float, tol: float) -> None:
     limits += [rl.DiskMargin() >= disk, rl.DelayMargin() >= P.dt]
     began = time.perf_counter()
     result = rl.L1Design(P, minimize=goal, subject_to=limits).solve(time_limit=seconds)
-    print(f"  {goal}: gap {result.gap:.2%} in {time.perf_counter() - began:.1f} s")
+    spent = time.perf_counter() - began
+    print(f"  {goal}: bound {result.lower_bound:.4g}, gap {result.gap:.2%} in {spent:.1f} s")
+    structure: rl.FixedOrder | list[rl.PID] = rl.FixedOrder(machine.baseline.nstates)
+    if machine.baseline_name != "LQG":
+        structure = [rl.PID(machine.baseline_name)] * P.ncon
+    tuning = rl.StructuredDesign(P, structure=structure, minimize=goal, subject_to=limits)
     controllers = {
         machine.baseline_name: machine.baseline,
+        "tuned": tuning.solve(time_limit=seconds).controller,
         "optimal": result.controller,
         "reduced": result.reduce(tol=tol, time_limit=seconds).controller,
     }

@@ -4,8 +4,10 @@ Blanchini and Sznaier, "A Convex Optimization Approach to Fixed-Order Controller
 Disturbance Rejection in SISO Systems".
 """
 
+import contextlib
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -26,6 +28,8 @@ from robustl1.systems.generalized import Partition
 _REFERENCE_SECONDS = 10.0
 # A time limit must be positive, even when no time is left.
 _LEAST_SECONDS = 1e-3
+# A level of so many times the l1 optimum gets a note. That optimum is found to this gap, and time.
+_FAR_ABOVE, _COMPARISON_TOL, _COMPARISON_SECONDS = 2.0, 0.05, 1.0
 
 
 class EqualizedDesign:
@@ -120,7 +124,29 @@ class EqualizedDesign:
         driver = Driver("EqualizedDesign", tol=tol, time_limit=time_limit, progress=progress)
         solver = check_solver(solver)
         outcome = solve_order(self._polytope, self._order, solver, driver)
-        return equalized_result(self._polytope, solver, outcome)
+        result = equalized_result(self._polytope, solver, outcome)
+        if (reached := self._far_better(result, driver)) is None:
+            return result
+        note = (
+            f"This level is more than {_FAR_ABOVE:g} times the l1 optimum, which is at most "
+            f"{reached:.4g}. To tune a low order for the l1 norm itself, use "
+            f"rl.StructuredDesign(P, structure=rl.FixedOrder({self._order}))."
+        )
+        return replace(result, info=replace(result.info, notes=(*result.info.notes, note)))
+
+    def _far_better(self, result: EqualizedResult, driver: Driver) -> float | None:
+        """An l1 norm that some controller has, if one is found that is far below the level."""
+        level, (plant, *others) = result.gamma / _FAR_ABOVE, self._polytope.vertices
+        if result.gamma <= result.info.floor:
+            return None
+        reached = result.l1_norm
+        if not others and not driver.stopped and driver.budget.remaining:
+            with contextlib.suppress(SolverError):
+                seconds = min(driver.budget.remaining, _COMPARISON_SECONDS)
+                design = L1Design(plant.generalized())
+                found = design.solve(tol=_COMPARISON_TOL, time_limit=seconds, progress=False)
+                reached = min(reached, found.gamma)
+        return reached if reached < level else None
 
     def sweep(
         self,

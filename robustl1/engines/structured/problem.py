@@ -6,6 +6,7 @@ Everything that the structure sees is in the user's units.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -56,6 +57,13 @@ class Scenario:
     def close(self, K: Realization) -> Realization | None:
         """The loop with the controller of a law, or ``None`` unless it is proved to be stable."""
         return stable_feedback(self._with_sums(self.problem.plant.given), K, True)
+
+    def radius(self, K: Realization) -> float:
+        """The largest modulus of a pole of that loop, stable or not."""
+        try:
+            return self._with_sums(self.problem.plant.given).lft(K).radius
+        except np.linalg.LinAlgError:
+            return math.inf
 
     def measure(self, K: Realization) -> Measurement | None:
         """What that loop achieves."""

@@ -72,9 +72,10 @@ class _RatedLoop(UncertainLoop):
         """See `UncertainLoop`."""
         where = tuple(map(float, point))
         scenario = self.owner.scenario(self.values(where))
+        radius = scenario.radius(self.own)
+        growth = math.log(radius) if radius else -math.inf
         if (loop := scenario.close(self.own)) is None:
-            return Trial(math.inf, math.inf, where)
-        growth = math.log(loop.radius) if loop.radius else -math.inf
+            return Trial(math.inf, growth, where)
         if not gain:
             return Trial(0.0, growth, where)
         found = scenario.problem.measure(loop)
