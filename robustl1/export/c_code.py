@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from robustl1.export.program import Assignment, Product, StepProgram
+from robustl1.export.program import Assignment, StepProgram, Summand
 
 #: The C type, the NumPy type and the suffix of a literal, for each ``dtype``
 TYPES: dict[str, tuple[str, Any, str]] = {
@@ -117,7 +117,7 @@ def _statement(line: Assignment, program: StepProgram, dtype: str) -> Iterator[s
     yield f"{start};"
 
 
-def _term(product: Product, dtype: str) -> str:
+def _term(product: Summand, dtype: str) -> str:
     size, variable = abs(product.coefficient), product.variable
     if product.name:
         return f"+ {product.name} * {variable}"

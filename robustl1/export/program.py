@@ -13,7 +13,7 @@ import numpy as np
 from robustl1.systems.realization import Array, Realization
 
 
-class Product(NamedTuple):
+class Summand(NamedTuple):
     """A coefficient times a variable. A coefficient with a ``name`` is declared as a constant."""
 
     coefficient: float
@@ -25,7 +25,7 @@ class Assignment(NamedTuple):
     """``target`` becomes a sum of products. A state has that sum added to it."""
 
     target: str
-    products: tuple[Product, ...]
+    products: tuple[Summand, ...]
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class StepProgram:
     def rounded(self, dtype: Any) -> "StepProgram":
         """The program with its coefficients as a type holds them. Any that vanish are left out."""
 
-        def held(products: tuple[Product, ...]) -> tuple[Product, ...]:
+        def held(products: tuple[Summand, ...]) -> tuple[Summand, ...]:
             near = (p._replace(coefficient=float(dtype(p.coefficient))) for p in products)
             return tuple(p for p in near if p.coefficient)
 
@@ -75,11 +75,11 @@ def state_space_program(K: Realization) -> StepProgram:
     names = [*states, *(f"y[{j}]" for j in range(nmeas))]
 
     def line(target: str, row: Array) -> Assignment:
-        return Assignment(target, tuple(Product(float(row[k]), names[k]) for k in row.nonzero()[0]))
+        return Assignment(target, tuple(Summand(float(row[k]), names[k]) for k in row.nonzero()[0]))
 
     lines = [line(f"u[{i}]", row) for i, row in enumerate(np.hstack([K.C, K.D]))]
     lines += [line(f"dx{i}", row) for i, row in enumerate(np.hstack([change, K.B]))]
-    lines += [Assignment(state, (Product(1.0, f"dx{i}"),)) for i, state in enumerate(states)]
+    lines += [Assignment(state, (Summand(1.0, f"dx{i}"),)) for i, state in enumerate(states)]
     kinds = ["a state" if row.any() else "an integrator" for row in change]
     return StepProgram(dict(zip(states, kinds, strict=True)), (ncon, nmeas), tuple(lines))
 
@@ -93,16 +93,16 @@ def pid_program(parameters: Mapping[str, Any], loops: int, dt: float) -> StepPro
         if kp is None:
             return None
         y, tag = f"y[{i}]", str(i) * (loops > 1)
-        terms = [Product(kp, y, f"kp{tag}")]
+        terms = [Summand(kp, y, f"kp{tag}")]
         if ki is not None:
             states[integral := f"state->integral{tag}"] = "the integral term"
-            lines.append(Assignment(integral, (Product(ki * dt, y, f"ki_dt{tag}"),)))
-            terms.append(Product(1.0, integral))
+            lines.append(Assignment(integral, (Summand(ki * dt, y, f"ki_dt{tag}"),)))
+            terms.append(Summand(1.0, integral))
         if kd is not None and tf is not None:
             states[lagging := f"state->filtered{tag}"] = f"{y} behind the derivative's filter"
             lead = f"lead{tag}"
-            lines.append(Assignment(lead, (Product(1.0, y), Product(-1.0, lagging))))
-            lines.append(Assignment(lagging, (Product(dt / (tf + dt), lead, f"filter{tag}"),)))
-            terms.append(Product(kd / (tf + dt), lead, f"kd_over_lag{tag}"))
+            lines.append(Assignment(lead, (Summand(1.0, y), Summand(-1.0, lagging))))
+            lines.append(Assignment(lagging, (Summand(dt / (tf + dt), lead, f"filter{tag}"),)))
+            terms.append(Summand(kd / (tf + dt), lead, f"kd_over_lag{tag}"))
         lines.append(Assignment(f"u[{i}]", tuple(terms)))
     return StepProgram(states, (loops, loops), tuple(lines))

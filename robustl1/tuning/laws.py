@@ -46,7 +46,7 @@ class Crossover(NamedTuple):
     gains: Array
 
 
-class Law(ABC):
+class TunableLaw(ABC):
     """A family of controllers with ``order`` states and the ``shape`` (controls, measurements)."""
 
     order: int
@@ -90,7 +90,7 @@ class Law(ABC):
         return Whitener(root.dot, root.T.dot)
 
 
-class FreeMatrices(Law):
+class FreeMatrices(TunableLaw):
     """Every entry is a parameter."""
 
     def __init__(self, order: int, shape: tuple[int, int]) -> None:
@@ -99,15 +99,15 @@ class FreeMatrices(Law):
         self.lower = -self.upper
 
     def matrix(self, theta: Array) -> Array:
-        """See `Law`."""
+        """See `TunableLaw`."""
         return theta.reshape(self._size)
 
     def jacobian(self, theta: Array) -> Array:
-        """See `Law`."""
+        """See `TunableLaw`."""
         return np.eye(len(theta)).reshape(-1, *self._size)
 
     def slopes(self, theta: Array, G: Array) -> Array:
-        """See `Law`."""
+        """See `TunableLaw`."""
         return G.ravel()
 
     def whitener(self, theta: Array, U: Array, V: Array, free: Array) -> Whitener:
@@ -148,12 +148,12 @@ def with_idle_states(K: Realization, count: int) -> Realization:
 class Placed(NamedTuple):
     """A law between some of the controls and measurements."""
 
-    law: Law
+    law: TunableLaw
     controls: list[int]
     measurements: list[int]
 
 
-class Blocks(Law):
+class Blocks(TunableLaw):
     """Several laws side by side, with their states and their parameters in turn."""
 
     def __init__(self, blocks: Sequence[Placed], shape: tuple[int, int]) -> None:
@@ -163,7 +163,7 @@ class Blocks(Law):
         self.upper = np.concatenate([block.law.upper for block in blocks])
 
     @cached_property
-    def _places(self) -> list[tuple[Law, slice, Array, Array]]:
+    def _places(self) -> list[tuple[TunableLaw, slice, Array, Array]]:
         """Each law with its parameters, and with its rows and columns of `matrix`."""
         places, state, first = [], 0, 0
         for law, controls, measurements in self.blocks:
@@ -177,26 +177,26 @@ class Blocks(Law):
         return [theta[own] for _, own, _, _ in self._places]
 
     def matrix(self, theta: Array) -> Array:
-        """See `Law`."""
+        """See `TunableLaw`."""
         M = np.zeros((self.order + self.shape[0], self.order + self.shape[1]))
         for law, own, rows, cols in self._places:
             M[rows, cols] = law.matrix(theta[own])
         return M
 
     def jacobian(self, theta: Array) -> Array:
-        """See `Law`."""
+        """See `TunableLaw`."""
         J = np.zeros((len(theta), self.order + self.shape[0], self.order + self.shape[1]))
         for law, own, rows, cols in self._places:
             J[own, rows, cols] = law.jacobian(theta[own])
         return J
 
     def draw(self, rng: np.random.Generator, crossover: Crossover) -> Array:
-        """See `Law`."""
+        """See `TunableLaw`."""
         own = [crossover._replace(gains=crossover.gains[np.ix_(*b[1:])]) for b in self.blocks]
         return np.concatenate([b.law.draw(rng, c) for b, c in zip(self.blocks, own, strict=True)])
 
     def fitted(self, K: Realization) -> Array | None:
-        """See `Law`."""
+        """See `TunableLaw`."""
         parts = [law.fitted(minimal(K.select(rows, cols), True)) for law, rows, cols in self.blocks]
         return None if any(part is None for part in parts) else np.concatenate(parts)  # type: ignore[arg-type]
 

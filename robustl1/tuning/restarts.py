@@ -18,7 +18,7 @@ from robustl1.runtime.budget import Budget
 from robustl1.runtime.parallel import parallel_map
 from robustl1.systems.realization import OFF_ROUND, Array
 from robustl1.systems.units import equilibrate
-from robustl1.tuning.laws import Crossover, Law
+from robustl1.tuning.laws import Crossover, TunableLaw
 from robustl1.tuning.stabilize import pull_poles_in
 from robustl1.tuning.tuner import Tuner
 
@@ -66,14 +66,14 @@ class Tuned:
     theta: Array = field(compare=False)
 
 
-def usual_restarts(law: Law) -> int:
+def usual_restarts(law: TunableLaw) -> int:
     """The number of restarts that suits a family."""
     return min(_LEAST_RESTARTS + _RESTARTS_EACH * len(law.lower), _MOST_RESTARTS)
 
 
 def race(
     tuner: Tuner,
-    law: Law,
+    law: TunableLaw,
     starts: Sequence[Array | np.random.Generator],
     budget: Budget,
     n_jobs: int | None = None,
@@ -91,13 +91,15 @@ def race(
     yield from parallel_map(partial(_descent, tuner, law, budget, _ROUGH), qualifiers, n_jobs)
 
 
-def fine_descent(tuner: Tuner, law: Law, budget: Budget, theta: Array) -> Tuned:
+def fine_descent(tuner: Tuner, law: TunableLaw, budget: Budget, theta: Array) -> Tuned:
     """Finish an end of a `race`."""
     return _descent(tuner, law, budget, _FINE, theta)
 
 
 @np.errstate(all="ignore")
-def _heat(tuner: Tuner, law: Law, budget: Budget, start: Array | np.random.Generator) -> Tuned:
+def _heat(
+    tuner: Tuner, law: TunableLaw, budget: Budget, start: Array | np.random.Generator
+) -> Tuned:
     tuner = replace(tuner, detail=_HEAT.detail)
     if isinstance(start, np.random.Generator):
         points = [_drawn(tuner, law, start) for _ in range(_DRAWS)]
@@ -111,7 +113,7 @@ def _heat(tuner: Tuner, law: Law, budget: Budget, start: Array | np.random.Gener
     return _descent(tuner, law, budget, _HEAT, found.theta)
 
 
-def _drawn(tuner: Tuner, law: Law, rng: np.random.Generator) -> Array:
+def _drawn(tuner: Tuner, law: TunableLaw, rng: np.random.Generator) -> Array:
     plant = tuner.plants[0]
     rates = np.abs(np.log(plant.system.poles[plant.system.poles != 0]))
     lowest = np.clip(rates[rates > _LOWEST_ANGLES[0]].min(initial=1.0) / 3, *_LOWEST_ANGLES)
@@ -128,7 +130,7 @@ def _promise(point: Tuned) -> tuple[float, float]:
     return point.radius, point.objective * (1 + point.penalty)
 
 
-def _rated(tuner: Tuner, law: Law, theta: Array) -> Tuned:
+def _rated(tuner: Tuner, law: TunableLaw, theta: Array) -> Tuned:
     K = law.controller(theta)
     objective, penalty = tuner.cost(K, own_memory=True)
     radius = 0.0 if objective < math.inf else max(1.0, tuner.radius(K))
@@ -136,7 +138,7 @@ def _rated(tuner: Tuner, law: Law, theta: Array) -> Tuned:
 
 
 @np.errstate(all="ignore")
-def _descent(tuner: Tuner, law: Law, budget: Budget, stage: _Stage, theta: Array) -> Tuned:
+def _descent(tuner: Tuner, law: TunableLaw, budget: Budget, stage: _Stage, theta: Array) -> Tuned:
     """Descend at each smoothing in turn. Each round measures costs against its own start."""
     tuner, demotions = replace(tuner, detail=stage.detail), 0
     now = _rated(tuner, law, theta)
@@ -157,7 +159,7 @@ def _descent(tuner: Tuner, law: Law, budget: Budget, stage: _Stage, theta: Array
 
 
 def _round(
-    tuner: Tuner, law: Law, budget: Budget, theta: Array, smoothing: float, steps: int
+    tuner: Tuner, law: TunableLaw, budget: Budget, theta: Array, smoothing: float, steps: int
 ) -> Array:
     """The steps from one linearization, until the last few have hardly changed the cost."""
     recent: deque[float] = deque(maxlen=_RECENT + len(theta))

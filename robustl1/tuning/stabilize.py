@@ -8,7 +8,7 @@ import numpy as np
 
 from robustl1.systems.realization import TINY, Array, Realization
 from robustl1.systems.truncation import probed
-from robustl1.tuning.laws import Law
+from robustl1.tuning.laws import TunableLaw
 from robustl1.tuning.smoothing import PeakCost, SmoothedObjective
 from robustl1.tuning.tuner import TunedPlant, Tuner
 
@@ -36,7 +36,7 @@ def _discounted(plant: Realization, K: Realization, radius: float) -> TunedPlant
     return TunedPlant(probes, SmoothedObjective((PeakCost(weights),)), weights)
 
 
-def pull_poles_in(tuner: Tuner, law: Law, theta: Array) -> Iterator[Array]:
+def pull_poles_in(tuner: Tuner, law: TunableLaw, theta: Array) -> Iterator[Array]:
     """Yield parameters with ever smaller loop poles. The work is added to the tuner's.
 
     Discounted by a radius just outside its poles, the loop is stable, and its gain grows without

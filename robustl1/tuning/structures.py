@@ -1,4 +1,4 @@
-"""The structures that a user can fix for a controller, and the `Law` of each.
+"""The structures that a user can fix for a controller, and the `TunableLaw` of each.
 
 A law leaves out the controller's integrators. They are states of the plant, and their sums follow
 the measurements as further inputs of the law.
@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from robustl1.errors import OptionError
 from robustl1.runtime import options
 from robustl1.systems.realization import Array, Realization
-from robustl1.tuning.laws import Crossover, FreeMatrices, Law
+from robustl1.tuning.laws import Crossover, FreeMatrices, TunableLaw
 
 _TERMS = {
     "p": ("kp",),
@@ -31,7 +31,7 @@ _CONTRARY = 0.15
 Range = float | tuple[float | None, float | None] | None
 
 
-class Structure(ABC):
+class FixedStructure(ABC):
     """What ``structure`` takes, alone or in a list."""
 
     @property
@@ -44,7 +44,7 @@ class Structure(ABC):
         """How many integrators it has, if the problem needs so many."""
 
     @abstractmethod
-    def _law(self, shape: tuple[int, int], sums: int, dt: float) -> Law:
+    def _law(self, shape: tuple[int, int], sums: int, dt: float) -> TunableLaw:
         """Its law, with so many sums after the measurements of ``shape``."""
 
     @abstractmethod
@@ -52,7 +52,7 @@ class Structure(ABC):
         """The gains by name, given the parameters of the law and the whole controller."""
 
 
-class PID(Structure):
+class PID(FixedStructure):
     """A discrete PID controller for one loop.
 
     For ``u = K y``, with no minus sign,
@@ -101,7 +101,7 @@ class PID(Structure):
     def _integrators(self, needed: int) -> int:
         return int("i" in self._terms)
 
-    def _law(self, shape: tuple[int, int], sums: int, dt: float) -> Law:
+    def _law(self, shape: tuple[int, int], sums: int, dt: float) -> TunableLaw:
         return PidLaw(self._ranges, dt)
 
     def _named(self, theta: Array, K: Realization) -> dict[str, Any]:
@@ -130,7 +130,7 @@ def _range(name: str, given: Any) -> tuple[float, float]:
     return low, high
 
 
-class PidLaw(Law):
+class PidLaw(TunableLaw):
     """The one state is the measurement behind a low-pass filter, whose lag is the derivative."""
 
     def __init__(self, ranges: dict[str, tuple[float, float]], dt: float) -> None:
@@ -145,13 +145,13 @@ class PidLaw(Law):
         return gains.tolist()
 
     def matrix(self, theta: Array) -> Array:
-        """See `Law`."""
+        """See `TunableLaw`."""
         (kp, ki, kd, tf), dt = self._all(theta), self._dt
         rate, kick = dt / (tf + dt), kd / (tf + dt)
         return np.array([[1 - rate, rate, 0], [-kick, kp + ki * dt + kick, ki * dt]])[self._part]
 
     def jacobian(self, theta: Array) -> Array:
-        """See `Law`."""
+        """See `TunableLaw`."""
         (_, _, kd, tf), dt = self._all(theta), self._dt
         J, lag = np.zeros((4, 2, 3)), tf + dt
         J[0, 1, 1], J[1, 1, 1:], J[2, 1, :2] = 1.0, dt, (-1 / lag, 1 / lag)
@@ -159,7 +159,7 @@ class PidLaw(Law):
         return J[self._own][:, *self._part]
 
     def draw(self, rng: np.random.Generator, crossover: Crossover) -> Array:
-        """See `Law`."""
+        """See `TunableLaw`."""
         rate, kp = crossover.angle / self._dt, rng.choice([-1, 1]) * crossover.gains[0, 0]
         ki, kd, tf = (
             10 ** rng.uniform(*decades)
@@ -169,7 +169,7 @@ class PidLaw(Law):
         return np.array([kp, signs[0] * ki * rate, signs[1] * kd / rate, tf / rate])[self._own]
 
     def fitted(self, K: Realization) -> Array | None:
-        """See `Law`."""
+        """See `TunableLaw`."""
         pole = float(K.A[0, 0]) if K.order == 1 else 0.0
         if K.order > self.order or not pole < 1:
             return None
@@ -181,7 +181,7 @@ class PidLaw(Law):
         ]
 
 
-class StaticGain(Structure):
+class StaticGain(FixedStructure):
     """A constant matrix, ``u = K y``.
 
     Parameters
@@ -236,7 +236,7 @@ class StaticGain(Structure):
     def _integrators(self, needed: int) -> int:
         return 0
 
-    def _law(self, shape: tuple[int, int], sums: int, dt: float) -> Law:
+    def _law(self, shape: tuple[int, int], sums: int, dt: float) -> TunableLaw:
         pattern = np.ones(shape, dtype=bool) if self._pattern is None else self._pattern
         return StaticLaw(pattern, *self._bounds(shape))
 
@@ -262,7 +262,7 @@ def _pattern(given: Any) -> Array:
     return pattern.astype(bool)
 
 
-class StaticLaw(Law):
+class StaticLaw(TunableLaw):
     """The parameters are the free entries."""
 
     def __init__(self, pattern: Array, lower: Array, upper: Array) -> None:
@@ -270,25 +270,25 @@ class StaticLaw(Law):
         self.lower, self.upper = lower[pattern], upper[pattern]
 
     def matrix(self, theta: Array) -> Array:
-        """See `Law`."""
+        """See `TunableLaw`."""
         K = np.zeros(self.shape)
         K[self._pattern] = theta
         return K
 
     def jacobian(self, theta: Array) -> Array:
-        """See `Law`."""
+        """See `TunableLaw`."""
         return np.eye(self._pattern.size)[self._pattern.ravel()].reshape(-1, *self.shape)
 
     def draw(self, rng: np.random.Generator, crossover: Crossover) -> Array:
-        """See `Law`."""
+        """See `TunableLaw`."""
         return (crossover.gains * rng.standard_normal(self.shape))[self._pattern]
 
     def fitted(self, K: Realization) -> Array | None:
-        """See `Law`."""
+        """See `TunableLaw`."""
         return None if K.order else K.D[self._pattern]
 
 
-class FixedOrder(Structure):
+class FixedOrder(FixedStructure):
     """Any controller with a given number of states.
 
     Parameters
@@ -309,7 +309,7 @@ class FixedOrder(Structure):
     def _integrators(self, needed: int) -> int:
         return min(needed, self._order)
 
-    def _law(self, shape: tuple[int, int], sums: int, dt: float) -> Law:
+    def _law(self, shape: tuple[int, int], sums: int, dt: float) -> TunableLaw:
         return FreeMatrices(self._order - sums, (shape[0], shape[1] + sums))
 
     def _named(self, theta: Array, K: Realization) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """Local tuning of the parameters of a controller, for one plant or the worst of several.
 
 With ``D22 = 0`` the loop's matrices are affine in the controller's: ``M + L change R``. Any other
-``D22`` is first moved into the controller. L-BFGS works on the parameters of a `Law`,
+``D22`` is first moved into the controller. L-BFGS works on the parameters of a `TunableLaw`,
 preconditioned by the loop's Gramians.
 """
 
@@ -19,7 +19,7 @@ from robustl1.solvers.descent import descend
 from robustl1.systems.realization import TINY, Array, Realization, flush
 from robustl1.systems.riccati import gramian_root
 from robustl1.systems.truncation import probed, schur_coordinates, unit_rows
-from robustl1.tuning.laws import LEAST_WEIGHT, Law, packed, unpacked
+from robustl1.tuning.laws import LEAST_WEIGHT, TunableLaw, packed, unpacked
 from robustl1.tuning.response_samples import sample_response
 from robustl1.tuning.smoothing import SmoothedObjective, soft_maximum
 
@@ -186,7 +186,9 @@ class Tuner:
         """The objective plus the penalty."""
         return sum(self.cost(K))
 
-    def improve(self, law: Law, theta: Array, smoothing: float) -> Iterator[tuple[Cost, Array]]:
+    def improve(
+        self, law: TunableLaw, theta: Array, smoothing: float
+    ) -> Iterator[tuple[Cost, Array]]:
         """Yield the cost and the parameters after each step of a descent from ``theta``."""
         try:
             models = [self._linearize(plant, law.controller(theta)) for plant in self.plants]
@@ -218,7 +220,7 @@ class Tuner:
             costs.clear()
 
     def _moved(
-        self, models: Sequence[_LinearLoop], law: Law, theta: Array, smoothing: float
+        self, models: Sequence[_LinearLoop], law: TunableLaw, theta: Array, smoothing: float
     ) -> tuple[Cost, float, Callable[[], Array]]:
         """The cost at other parameters, and its gradient with respect to them."""
         K = law.matrix(theta)

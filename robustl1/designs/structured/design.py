@@ -25,7 +25,7 @@ from robustl1.specifications.initial import check_controller
 from robustl1.systems.convert import common_time_base
 from robustl1.systems.generalized import Partition
 from robustl1.systems.plant import check_plant
-from robustl1.tuning import Structure, usual_restarts
+from robustl1.tuning import FixedStructure, usual_restarts
 
 
 class StructuredDesign:
@@ -70,7 +70,7 @@ class StructuredDesign:
         nmeas: Partition = None,
         ncon: Partition = None,
         *,
-        structure: Structure | Sequence[Structure],
+        structure: FixedStructure | Sequence[FixedStructure],
         minimize: Objective | None = None,
         subject_to: Iterable[Constraint] | Constraint = (),
         dt: float | None = None,

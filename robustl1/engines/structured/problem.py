@@ -23,7 +23,7 @@ from robustl1.systems.plant import Plant
 from robustl1.systems.rank import PROBE_POINTS
 from robustl1.systems.realization import Array, Realization
 from robustl1.systems.rounded import stable_feedback
-from robustl1.tuning import Blocks, Law, Placed, Structure, TunedPlant, smoothed_problem
+from robustl1.tuning import Blocks, FixedStructure, Placed, TunableLaw, TunedPlant, smoothed_problem
 
 # Two controllers are the same if their responses differ by less than this share.
 _SAME = 1e-7
@@ -88,8 +88,8 @@ class StructuredProblem:
         needed = state_problem(first, minimize, subject_to).placed().plant.integrator
         needed = needed or Integrator(np.zeros((0, first.nmeas)), [])
         self.parts = _check_structure(structure, first)
-        self.law: Law
-        if isinstance(structure, Structure):
+        self.law: TunableLaw
+        if isinstance(structure, FixedStructure):
             count, shape = structure._integrators(needed.order), (first.ncon, first.nmeas)
             self._integrator = needed if count == needed.order else _on(range(count), first.nmeas)
             self.law = structure._law(shape, count, self.period)
@@ -188,10 +188,10 @@ def _whole(K: Realization, rows: Array) -> Realization:
     return Realization(A, B, C, K.D[:, :nmeas])
 
 
-def _check_structure(structure: Any, plant: Plant) -> list[Structure]:
+def _check_structure(structure: Any, plant: Plant) -> list[FixedStructure]:
     several, shape = isinstance(structure, list | tuple), (plant.ncon, plant.nmeas)
     parts = list(structure) if several else [structure]
-    if not parts or not all(isinstance(part, Structure) for part in parts):
+    if not parts or not all(isinstance(part, FixedStructure) for part in parts):
         raise OptionError(
             'structure must be PID("pi"), StaticGain() or FixedOrder(2), for example, or a list '
             f"of such blocks, not {structure!r}."
