@@ -46,9 +46,14 @@ def pytest_addoption(parser):
     )
 
 
+def pytest_configure(config):
+    config.addinivalue_line("markers", "exact_plant: it needs the plant's own bits, so no --jitter")
+
+
 @pytest.fixture(autouse=True)
 def _jitter(request, monkeypatch):
-    if (seed := request.config.getoption("--jitter")) is None:
+    seed = request.config.getoption("--jitter")
+    if seed is None or request.node.get_closest_marker("exact_plant"):
         return
     import numpy as np
 

@@ -26,6 +26,7 @@ ONCE_FALSE = {
 
 
 @pytest.mark.parametrize("number", [*range(3 * len(DESIGNS)), *ONCE_FALSE])
+@pytest.mark.exact_plant
 def test_a_random_problem_has_no_false_claim(number):
     assert audit(number, seconds=0.2).faults == []
 

@@ -105,6 +105,7 @@ def closed(P, K):
 
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("speed", [10, 20, 150])
+@pytest.mark.exact_plant
 def test_fast_sampled_loops_of_high_gain(seed, speed):
     P, K = placed(seed, 0.002, speed)
     loop, reference = closed(P, K), exact.loop(P, K)
@@ -116,6 +117,7 @@ def test_fast_sampled_loops_of_high_gain(seed, speed):
 
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("speed", [10, 40, 100])
+@pytest.mark.exact_plant
 def test_continuous_loops_of_high_gain(seed, speed):
     P, K = placed(seed, 0, speed)
     loop, reference = closed(P, K), exact.loop(P, K)

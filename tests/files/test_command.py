@@ -49,6 +49,7 @@ def test_the_command_designs_and_saves(tmp_path):
         f"several.mat --plant s.car {COUNTS}",
     ],
 )
+@pytest.mark.exact_plant
 def test_ways_to_find_the_plant(arguments):
     assert main([*arguments.split(), "--design", "h2", "-o", "out"]) == 0
     plant = rl.loadmat("out.mat")["result"].plant

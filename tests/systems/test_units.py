@@ -25,6 +25,7 @@ def test_the_scaled_plant_does_not_depend_on_the_users_units(seed):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.exact_plant
 def test_scaling_does_not_round(seed):
     P = in_other_units(random_plant(seed, d22=True), seed)
     plant = check_plant(P, 1, 1)
