@@ -263,8 +263,10 @@ class GapSearch:
             self._relaxation = None  # frees its arrays before the next are made
             self._relaxation = iteration.relaxation()
         relaxation = self._relaxation
-        # Once the window has converged, only the bound is left to work on.
-        steps = iteration.iterations * (2 if iteration.gap <= tol else 0.5)
+        # Once the window has converged, only the bound is left to work on. With a gain over
+        # frequency, a longer window is the quicker way to it.
+        patient = iteration.gap <= tol and not iteration.solver.program.two_sided
+        steps = iteration.iterations * (2 if patient else 0.5)
         work = max(_LEAST_STEPS, steps) * (iteration.size + _OVERHEAD)
         goal, grown = min(goal, self._standing.upper * (1 - 0.95 * tol)), relaxation.iterations
         while work > 0 and relaxation.dual.value < goal and not self._late:
