@@ -12,6 +12,7 @@ import statistics
 import time
 from collections.abc import Callable
 from functools import partial
+from operator import itemgetter
 from pathlib import Path
 
 import cvxpy as cp
@@ -41,13 +42,10 @@ def textbook(h: np.ndarray, M: np.ndarray) -> float:
     return cp.Problem(cp.Minimize(cp.max(rows))).solve(solver="CLARABEL")
 
 
-def fastest(call: Callable[[], object], repeats: int) -> tuple[float, object]:
-    seconds = []
-    for _ in range(repeats):
-        began = time.perf_counter()
-        value = call()
-        seconds.append(time.perf_counter() - began)
-    return min(seconds), value
+def timed(call: Callable[[], object]) -> tuple[float, object]:
+    began = time.perf_counter()
+    value = call()
+    return time.perf_counter() - began, value
 
 
 def main() -> None:
@@ -55,12 +53,19 @@ def main() -> None:
     parser.add_argument("plants", type=Path, help="the collection, as JSON")
     parser.add_argument("--repeats", type=int, default=5, help="the fastest of them counts")
     arguments = parser.parse_args()
-    plants, ratios = read(arguments.plants), []
-    print("plant   textbook          solve()                      ratio")
+    plants, ratios, calls = read(arguments.plants), [], {}
     for name, sizes in SIZES.items():
         P, dt = build(plants[name])
-        slow, value = fastest(partial(textbook, *textbook_data(P, dt, *sizes)), arguments.repeats)
-        fast, result = fastest(rl.L1Design(P, dt=dt).solve, arguments.repeats)
+        calls[name] = partial(textbook, *textbook_data(P, dt, *sizes)), rl.L1Design(P, dt=dt).solve
+    # Each round times everything once, so that a slow spell of the machine spoils no one figure.
+    rounds = [
+        {name: [timed(call) for call in pair] for name, pair in calls.items()}
+        for _ in range(arguments.repeats)
+    ]
+    print("plant   textbook          solve()                      ratio")
+    for name in SIZES:
+        runs = zip(*(each[name] for each in rounds), strict=True)
+        (slow, value), (fast, result) = (min(own, key=itemgetter(0)) for own in runs)
         ratios.append(slow / fast)
         print(
             f"{name:6} {slow * 1e3:6.0f} ms {value:7.4g}  {fast * 1e3:5.1f} ms "
