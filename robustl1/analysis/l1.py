@@ -21,7 +21,7 @@ ROUND_UP = 1 + 1e-10
 # tighter one replaces it only down to this share, so that an ordinary simulation stays below.
 _KEPT_SHARE = 5e-9
 # The accuracy of a continuous channel's norm. A finer one would take far longer.
-_CONTINUOUS_TOL = 1e-7
+_CHANNEL_TOL = 1e-7
 # The default accuracies, for sums and for integrals
 _DISCRETE_TOL, _CONTINUOUS_TOL = 1e-9, 1e-6
 # For a worst input in continuous time: the accuracy of the norm, the share of the response that is
@@ -72,7 +72,7 @@ def loop_norms(system: Realization, discrete: bool = True) -> Array:
     system = Rounded.of(system)
     if not system.is_stable(discrete):
         return np.full(system.shape, math.inf)
-    norms = channel_norms(system, discrete, FINEST_TOL if discrete else _CONTINUOUS_TOL)
+    norms = channel_norms(system, discrete, FINEST_TOL if discrete else _CHANNEL_TOL)
     # An error of 1e-16 in an absent channel would move the radius of n blocks by 1e-16^(1/n).
     links = system.pattern
     paths = (links.C != 0) @ (reachability(links.A) @ (links.B != 0))

@@ -171,3 +171,11 @@ def test_uncertain_plant_options():
         rl.uncertain_plant(G, at_input=[1, 2, 3])
     with pytest.raises(rl.PlantError, match="square"):
         rl.uncertain_plant(G, at_output=[[1, 2]], diagonal=True)
+
+
+@pytest.mark.parametrize(("decay", "frequency"), [(1, 3), (1e3, 3e3), (1e-3, 1e-3)])
+def test_a_continuous_margin_is_accurate_to_seven_digits(decay, frequency):
+    A = [[-decay, frequency], [-frequency, -decay]]
+    norm = frequency / (decay**2 + frequency**2) / np.tanh(np.pi * decay / (2 * frequency))
+    report = rl.robustness(ct.ss(A, [[0], [1]], [[1, 0]], 0), [rl.DynamicBlock(1, 1)])
+    assert 1 - 1.1e-7 <= report.stability_margin * norm <= 1
