@@ -133,7 +133,7 @@ def export_c(
     )
     exact = program.realization()
     peaks = None if result is None else _peaks(result, exact)
-    lines = [*_signals(program, dt, names, peaks), "", *_assurance(result, dtype, tol)]
+    lines = [*_signals(program, dt, names, peaks), "", *_assurance(result, report, dtype, tol)]
     name = c_code.identifier(name)
     header, source = folder / f"{name}.h", folder / f"{name}.c"
     try:
@@ -236,8 +236,10 @@ def _up(value: float) -> float:
     return math.ceil(value / digit) * digit if digit else value
 
 
-def _assurance(result: Result | None, dtype: str, tol: float) -> Iterator[str]:
-    if result is None:
+def _assurance(
+    result: Result | None, report: Verification | None, dtype: str, tol: float
+) -> Iterator[str]:
+    if result is None or report is None:
         yield "No loop was checked, because the controller came without its plant."
         return
     yield (
@@ -245,7 +247,13 @@ def _assurance(result: Result | None, dtype: str, tol: float) -> Iterator[str]:
         "within [-1, 1]."
     )
     yield (
-        f"With the coefficients in {dtype}, that loop is proved stable, and gamma = "
-        f"{result.gamma:.6g} and the limits hold to within {100 * tol:g}%. The rounding of each "
-        "step's arithmetic, saturation and the time to compute are not covered."
+        f"The design has gamma = {result.gamma:.6g}. With the coefficients in {dtype}, these "
+        f"claims about its loop are proved to within {100 * tol:g}%: "
+        f"{', '.join(claim.name for claim in report.claims if claim.status == 'proved')}."
+    )
+    if report.not_covered:
+        yield f"These claims were not checked again: {', '.join(report.not_covered)}."
+    yield (
+        "The rounding of each step's arithmetic, saturation and the time to compute are not "
+        "covered."
     )

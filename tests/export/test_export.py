@@ -207,3 +207,17 @@ def test_the_command_line_tunes_a_structure_and_writes_its_code(tmp_path, capsys
     assert main([*design, "--export-c", str(tmp_path), "--c-name", "valve"]) == 0
     assert "kd =" in capsys.readouterr().out and "valve_step" in (tmp_path / "valve.c").read_text()
     assert main([*design, "--export-c", str(tmp_path / "P.mat")]) == 1
+
+
+def test_the_header_tells_proved_claims_from_those_not_checked(tmp_path):
+    corners = [ct.ss(a, [[1, 1]], [[1], [1]], 0, 1) for a in (1.1, 1.4)]
+    equalized = rl.EqualizedDesign(corners, 1, 1, order=1).solve()
+    limited = rl.L1Design(LAG, subject_to=[rl.PeakGain() <= 50]).solve()
+    for result, unchecked in ((equalized, True), (limited, False)):
+        code = rl.export_c(result, tmp_path)
+        text = " ".join(code.header.read_text().replace("*", " ").split())
+        proved = re.search(r"proved to within 0.1%: (.*?)\. (These|The rounding)", text)[1]
+        assert "stability" in proved and "gamma" in proved
+        for claim in code.verification.claims:
+            assert (claim.name in proved) == (claim.status == "proved")
+        assert ("not checked again" in text) == bool(code.verification.not_covered) == unchecked
