@@ -21,6 +21,7 @@ from robustl1.plots import responses as response_plots
 from robustl1.runtime import options
 from robustl1.runtime.budget import Budget, overdue
 from robustl1.runtime.parallel import one_blas_thread
+from robustl1.runtime.text import summary_text
 from robustl1.search import Progress, Status
 from robustl1.systems.channels import Channels, channel_indices
 from robustl1.systems.continuous import ContinuousPlant
@@ -356,10 +357,7 @@ class Result:
         ]
 
     def __repr__(self) -> str:
-        rows = self._summary()
-        width = max(len(name) for name, _ in rows)
-        lines = (f"  {name:<{width}}  {text}" for name, text in rows)
-        return "\n".join([f"{self._title}: {self.status}", *lines])
+        return summary_text(f"{self._title}: {self.status}", self._summary())
 
     def _repr_html_(self) -> str:
         cell = '<{0} style="text-align: left">{1}</{0}>'.format

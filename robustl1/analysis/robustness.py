@@ -23,6 +23,7 @@ from robustl1.models.channels import (
 from robustl1.models.model import UncertainModel
 from robustl1.models.nominal import nominal_system
 from robustl1.runtime import options
+from robustl1.runtime.text import summary_text
 from robustl1.systems.blocks import (
     Block,
     DynamicBlock,
@@ -192,10 +193,7 @@ class Robustness:
         if self._lifted is not None:
             rows["holds for"] = "the continuous plant, with uncertainty that acts between samples"
         rows |= self._remarks()
-        width = max(map(len, rows))
-        return "\n".join(
-            ["Robustness", *(f"  {name:<{width}}  {text}" for name, text in rows.items())]
-        )
+        return summary_text("Robustness", rows.items())
 
 
 def describe_scalings(scalings: Array) -> str:

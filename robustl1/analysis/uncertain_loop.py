@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from robustl1.analysis.between_samples import ACCURACY, Goal, PeakMeter, unproved_loop
+from robustl1.analysis.between_samples import whole_peak
 from robustl1.analysis.l1 import peak_gain
 from robustl1.models.delays import sampled
 from robustl1.models.form import Parameter
@@ -22,7 +22,6 @@ from robustl1.models.model import UncertainModel
 from robustl1.models.nominal import nominal_system
 from robustl1.models.values import IllPosedValues, frequency_range
 from robustl1.systems.convert import TimeBase, realize, to_statespace, zero_order_hold
-from robustl1.systems.lifting import LiftedPeriod
 from robustl1.systems.plant import check_plant
 from robustl1.systems.realization import Array, Realization
 from robustl1.systems.rounded import feedback
@@ -149,9 +148,4 @@ class UncertainLoop:
         """A peak that some disturbance reaches, if it may change and act between the samples."""
         ncon, nmeas = self.K.shape
         checked = check_plant(plant, nmeas, ncon, dt=self.dt, check_modes=False, name="model")
-        assert checked.continuous is not None
-        errors, weights = range(checked.nz), np.ones(checked.nw)
-        meter = PeakMeter(LiftedPeriod(checked.continuous, free=range(checked.nw), watched=errors))
-        if (bounds := meter.measure(self.K, lambda _: [Goal(errors, weights, ACCURACY)])) is None:
-            raise unproved_loop()
-        return bounds.lower.peak(errors, weights)
+        return whole_peak(checked, self.K, gamma=math.inf, remedy="").least

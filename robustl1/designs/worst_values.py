@@ -23,6 +23,7 @@ from robustl1.plots.parameters import ParameterSweep, parameters_plot
 from robustl1.runtime import options
 from robustl1.runtime.budget import Budget, OutOfTime
 from robustl1.runtime.parallel import Seed, check_jobs, generator
+from robustl1.runtime.text import summary_text
 from robustl1.systems.convert import TimeBase, common_time_base, is_discrete, realize, to_statespace
 from robustl1.systems.generalized import Partition
 
@@ -168,9 +169,7 @@ class WorstCase:
         verdict = (
             "robustly stable" if self.robustly_stable else "no instability found, none ruled out"
         )
-        width = max(len(name) for name, _ in rows)
-        lines = (f"  {name:<{width}}  {text}" for name, text in rows)
-        return "\n".join([f"WorstCase: {verdict if self.stable else 'unstable'}", *lines])
+        return summary_text(f"WorstCase: {verdict if self.stable else 'unstable'}", rows)
 
 
 def worst_case(

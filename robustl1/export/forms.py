@@ -36,7 +36,7 @@ def _changed(K: Realization, into: Array, back: Array) -> Realization:
 
 def _integrators_first(K: Realization) -> tuple[Realization, int]:
     """The same with so many leading states that only add up inputs and earlier such states."""
-    K, n = _changed(K, *[np.eye(K.order)] * 2), K.order
+    n = K.order
     for k in range(n):
         change, T = (K.A - np.eye(n))[k:, k:], np.eye(n)
         if (idle := np.flatnonzero(~change.any(axis=1))).size:

@@ -4,15 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from robustl1.systems.plant import Plant
 from robustl1.systems.realization import Array, Realization
 
 
-def without_feedthrough(plant: Plant) -> Realization:
-    """The plant's system with ``D22 = 0``."""
-    D = plant.system.D.copy()
-    D[plant.nz :, plant.nw :] = 0.0
-    return replace(plant.system, D=D)
+def without_feedthrough(system: Realization, nz: int, nw: int) -> Realization:
+    """A plant with ``nz`` errors and ``nw`` disturbances, with ``D22 = 0``."""
+    D = system.D.copy()
+    D[nz:, nw:] = 0.0
+    return replace(system, D=D)
 
 
 def with_feedthrough(M: Realization, D22: Array) -> Realization:

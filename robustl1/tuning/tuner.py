@@ -7,7 +7,7 @@ preconditioned by the loop's Gramians.
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ import scipy.linalg as sla
 
 from robustl1.analysis.settling import decay_time
 from robustl1.solvers.descent import descend
+from robustl1.systems.feedthrough import without_feedthrough
 from robustl1.systems.realization import TINY, Array, Realization, flush
 from robustl1.systems.riccati import gramian_root
 from robustl1.systems.truncation import probed, schur_coordinates, unit_rows
@@ -63,9 +64,7 @@ class TunedPlant:
     @cached_property
     def bare(self) -> Realization:
         """The system without it."""
-        (nz, nw), D = self.emphasis.shape, self.system.D.copy()
-        D[nz:, nw:] = 0.0
-        return replace(self.system, D=D)
+        return without_feedthrough(self.system, *self.emphasis.shape)
 
     def absorbed(self, K: Array) -> tuple[Array, Array | None, Array | None]:
         """The packed controller that closes `bare` alike. It moves by ``left change right``."""

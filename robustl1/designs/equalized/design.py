@@ -4,7 +4,6 @@ Blanchini and Sznaier, "A Convex Optimization Approach to Fixed-Order Controller
 Disturbance Rejection in SISO Systems".
 """
 
-import contextlib
 import math
 from collections.abc import Iterable
 from dataclasses import replace
@@ -136,17 +135,13 @@ class EqualizedDesign:
 
     def _far_better(self, result: EqualizedResult, driver: Driver) -> float | None:
         """An l1 norm that some controller has, if one is found that is far below the level."""
-        level, (plant, *others) = result.gamma / _FAR_ABOVE, self._polytope.vertices
         if result.gamma <= result.info.floor:
             return None
         reached = result.l1_norm
-        if not others and not driver.stopped and driver.budget.remaining:
-            with contextlib.suppress(SolverError):
-                seconds = min(driver.budget.remaining, _COMPARISON_SECONDS)
-                design = L1Design(plant.generalized())
-                found = design.solve(tol=_COMPARISON_TOL, time_limit=seconds, progress=False)
-                reached = min(reached, found.gamma)
-        return reached if reached < level else None
+        if len(self._polytope.vertices) == 1 and not driver.stopped and driver.budget.remaining:
+            budget = driver.budget.share(at_most=_COMPARISON_SECONDS)
+            reached = min(reached, self._l1_optimum(_COMPARISON_TOL, budget)[1])
+        return reached if reached < result.gamma / _FAR_ABOVE else None
 
     def sweep(
         self,

@@ -45,7 +45,7 @@ class RiccatiProblem:
     def __init__(self, plant: Plant, shift: Array | None = None) -> None:
         self.plant, self.shift = plant, shift
         nz, nw, nmeas, ncon = plant.nz, plant.nw, plant.nmeas, plant.ncon
-        system = without_feedthrough(plant)
+        system = without_feedthrough(plant.system, plant.nz, plant.nw)
         if shift is not None:
             rows, cols = np.r_[: nz + nmeas, nz : nz + nmeas], np.r_[: nw + ncon, nw : nw + ncon]
             system = system.select(rows, cols).lft(Realization.static(shift))

@@ -54,14 +54,18 @@ class Scenario:
         C[len(system.C) - plant.nmeas : len(system.C), first:] = 0.0
         return Realization(system.A, system.B, C, np.pad(system.D, ((0, len(sums)), (0, 0))))
 
+    @cached_property
+    def _given(self) -> Realization:
+        return self._with_sums(self.problem.plant.given)
+
     def close(self, K: Realization) -> Realization | None:
         """The loop with the controller of a law, or ``None`` unless it is proved to be stable."""
-        return stable_feedback(self._with_sums(self.problem.plant.given), K, True)
+        return stable_feedback(self._given, K, True)
 
     def radius(self, K: Realization) -> float:
         """The largest modulus of a pole of that loop, stable or not."""
         try:
-            return self._with_sums(self.problem.plant.given).lft(K).radius
+            return self._given.lft(K).radius
         except np.linalg.LinAlgError:
             return math.inf
 
