@@ -106,7 +106,7 @@ def _split(system: Realization, discrete: bool) -> list[Realization]:
     ]
 
 
-def _test_points(system: Realization, discrete: bool) -> Array:
+def probe_points(system: Realization, discrete: bool) -> Array:
     """Points beside the stability boundary, at the frequency of every pole."""
     if discrete:
         poles = system.poles[system.poles.imag >= 0]
@@ -131,7 +131,7 @@ def minimal(system: Realization, discrete: bool) -> Realization:
     even = system.equilibrated()
     rows, cols = unit_channels(even)
     even = even.scaled(rows, cols)
-    points = _test_points(even, discrete)
+    points = probe_points(even, discrete)
     target = even.evaluate(points)
     size = np.abs(target)
     allowed = _OF_VALUE * size + _OF_CHANNEL * size.max(axis=0) + _ROUNDING * size.max()
