@@ -80,9 +80,8 @@ class RobustL1Warning(UserWarning):
     Examples
     --------
     >>> import robustl1 as rl
-    >>> import warnings
-    >>> with warnings.catch_warnings():
-    ...     warnings.simplefilter("ignore", rl.RobustL1Warning)
+    >>> issubclass(rl.RobustL1Warning, UserWarning)
+    True
     """
 
 

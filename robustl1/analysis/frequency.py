@@ -6,7 +6,6 @@ stiff response, so every hump of a sweep around the poles is climbed too.
 """
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -94,10 +93,8 @@ def _level_set_frequency(model: Realization, discrete: bool, tol: float) -> list
         return [2 * math.atan(frequency) for frequency in found] or [math.pi]
     matrices = (np.array(M) for M in (model.A, np.eye(n), model.B, model.C, model.D))
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            dico = "D" if discrete else "C"
-            _, frequency = slycot.ab13dd(dico, "I", "S", "D", n, inputs, outputs, *matrices, tol)
+        dico = "D" if discrete else "C"
+        _, frequency = slycot.ab13dd(dico, "I", "S", "D", n, inputs, outputs, *matrices, tol)
     except slycot.exceptions.SlycotError:
         return []
     return [abs(frequency)] if math.isfinite(frequency) else []

@@ -51,6 +51,7 @@ def two_masses() -> GeneralizedPlant:
         motion[:, 5:],
         CD[:, :5],
         CD[:, 5:],
+        0,
         inputs=["load", "noise", "w_mass1", "w_mass2", "w_spring", "force", "u"],
         outputs=list(outputs),
         states=["x2", "v2", "v1", "x1", "noise_filter"],
@@ -89,5 +90,5 @@ def two_masses_scalings() -> list[float | ct.TransferFunction]:
     >>> rl.examples.two_masses_scalings()[:2]
     [1.216, 0.0141]
     """
-    masses = ct.tf([0.02671, 1.009], [1, 0.000449]), ct.tf([0.07547, 1.017], [1, 8.556e-5])
+    masses = ct.tf([0.02671, 1.009], [1, 0.000449], 0), ct.tf([0.07547, 1.017], [1, 8.556e-5], 0)
     return [1.216, 0.0141, *masses, 1.0]

@@ -98,7 +98,7 @@ def active_suspension() -> GeneralizedPlant:
     B = [[0, 0], [0, 0], [0, 1 / body], [0.1 * tyre / wheel, -1 / wheel]]
     C = [[10, 0, 0, 0], [0, 0, 0, 0], [1, -1, 0, 0]]
     D = [[0, 0], [0, 1 / 450], [0, 0]]
-    car = ct.ss(A, B, C, D, inputs=["d", "u"], outputs=["e", "u", "y"])
+    car = ct.ss(A, B, C, D, 0, inputs=["d", "u"], outputs=["e", "u", "y"])
     return GeneralizedPlant(car.sample(1, "tustin"), 1, 1)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from robustl1.errors import OptionError
+from robustl1.runtime import options
 
 
 def real_values(
@@ -18,6 +19,8 @@ def real_values(
     infinite: bool = False,
 ) -> NDArray[np.float64]:
     """Check real numbers of at least ``minimum``, and broadcast them to ``shape``."""
+    size = max(options.entries(values), math.prod(shape or ()))
+    options.within_size_limit(name, size, "Pass a smaller array.")
     try:
         array = np.asarray(values.toarray() if hasattr(values, "toarray") else values)
     except ValueError:

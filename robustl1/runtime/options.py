@@ -1,9 +1,10 @@
 """Checks of scalar options. Each returns the value in its plain Python type."""
 
+import itertools
 import math
 import numbers
-from collections.abc import Collection
-from typing import TypeVar
+from collections.abc import Collection, Iterable
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -11,24 +12,41 @@ from robustl1.errors import OptionError
 
 T = TypeVar("T")
 
-#: The most floating-point numbers that the data of one finite program may hold (400 MB).
+#: The most numbers in one array, one file or the data of one finite program (400 MB).
 MAX_ENTRIES = 50_000_000
+#: The most designs in one sweep, and the most restarts of one search.
+MAX_DESIGNS = 10_000
+# NumPy has no arrays of more dimensions.
+_MAX_DIMENSIONS = 64
+# Doubles hold every whole number up to this one.
+_MAX_WHOLE = 2**53
+
+
+def _as_float(value: numbers.Real) -> float:
+    try:
+        return float(value)
+    except OverflowError:
+        return -math.inf if value < 0 else math.inf
 
 
 def positive(name: str, value: object, *, below: float = math.inf, infinite: bool = False) -> float:
     """Check a real number in ``(0, below)``; ``infinite`` also admits ``inf``."""
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
-        number = float(value)
+        number = _as_float(value)
         if 0 < number < below or (infinite and number == math.inf):
             return number
     wanted = "a positive number" if below == math.inf else f"a number between 0 and {below:g}"
     raise OptionError(f"{name} must be {wanted}, not {value!r}.")
 
 
-def count(name: str, value: object, *, minimum: int = 1) -> int:
+def count(name: str, value: object, *, minimum: int = 1, limit: int = _MAX_WHOLE) -> int:
     """Check a whole number of at least ``minimum``. As in MATLAB, ``3.0`` is one."""
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
-        number = float(value)
+        number = _as_float(value)
+        if number > limit and value != math.inf:
+            raise OptionError(
+                f"{name} is {number:.6g}, beyond the size limit of {limit}. Lower it."
+            )
         if number.is_integer() and number >= minimum:
             return int(number)
     raise OptionError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
@@ -46,6 +64,27 @@ def choice(name: str, value: T, choices: Collection[object]) -> T:
     if (value is None or isinstance(value, str)) and value in choices:
         return value
     raise OptionError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def entries(values: Any) -> float:
+    """How many numbers the array of ``values`` would hold, found without building it."""
+    size = 1.0
+    for _ in range(_MAX_DIMENSIONS):
+        if isinstance(values, range):
+            return size * max(0, -((values.start - values.stop) // values.step))
+        if not isinstance(values, list | tuple):
+            break
+        size, values = size * len(values), values[0] if values else None
+    shape = getattr(values, "shape", ())
+    return size * math.prod(shape) if isinstance(shape, tuple) else size
+
+
+def listed(name: str, values: Iterable[T], limit: int = MAX_DESIGNS) -> list[T]:
+    """The items of an iterable, which may be endless."""
+    items = list(itertools.islice(values, limit + 1))
+    if len(items) > limit:
+        raise OptionError(f"{name} is longer than the size limit of {limit} entries. Pass fewer.")
+    return items
 
 
 def within_size_limit(what: str, entries: float, remedy: str) -> None:

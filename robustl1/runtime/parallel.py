@@ -1,8 +1,9 @@
 """Seeds and workers, arranged so that a result never depends on the number of workers."""
 
 import numbers
+import threading
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
@@ -41,12 +42,43 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def one_blas_thread() -> AbstractContextManager[Any]:
+class _BlasLimit:
+    """The limit is process-wide, so the first thread to need it sets it, and the last lifts it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.RLock()
+        self._holders: set[object] = set()
+        self._limit: Any = None
+
+    def hold(self, holder: object) -> None:
+        with self._lock:
+            self._holders.add(holder)
+            if self._limit is None:
+                self._limit = _thread_pools().limit(limits=1, user_api="blas")
+
+    def release(self, holder: object) -> None:
+        with self._lock:
+            self._holders.discard(holder)
+            if not self._holders and self._limit is not None:
+                self._limit.restore_original_limits()
+                self._limit = None
+
+
+_BLAS_LIMIT = _BlasLimit()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
     """For runs of many small products, which threads slow down two or three times.
 
     NumPy, SciPy and slycot each bring their own BLAS, and their waiting threads compete.
     """
-    return _thread_pools().limit(limits=1, user_api="blas")
+    holder = object()
+    try:
+        _BLAS_LIMIT.hold(holder)
+        yield
+    finally:
+        _BLAS_LIMIT.release(holder)
 
 
 def parallel_map(

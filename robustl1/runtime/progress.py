@@ -2,11 +2,11 @@
 
 import math
 import sys
-import warnings
 from typing import Any
 
 from robustl1.errors import OptionError
 from robustl1.runtime.budget import Budget
+from robustl1.runtime.silence import silenced
 
 # Seconds after which a bar appears by itself. Most searches end sooner, and need none.
 _DELAY = 2.0
@@ -47,8 +47,7 @@ def _someone_is_watching() -> bool:
 
 
 def _open_bar(label: str, time_limit: float, seconds: float, bounds: str) -> Any:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # tqdm warns in a notebook that lacks widgets
+    with silenced():  # tqdm warns in a notebook that lacks widgets
         from tqdm.auto import tqdm
 
     limited = math.isfinite(time_limit)

@@ -2,11 +2,12 @@
 
 import importlib.util
 import math
-import warnings
 from typing import Any, Literal
 
 from robustl1.errors import SolverError
 from robustl1.runtime import options
+from robustl1.runtime.budget import Budget
+from robustl1.runtime.silence import silenced
 
 SolverStatus = Literal["optimal", "inaccurate", "infeasible", "unbounded", "time_limit"]
 
@@ -54,11 +55,13 @@ def solve_program(problem: Any, solver: str, seconds: float, **settings: Any) ->
             settings["mosek_params"] = {"MSK_DPAR_OPTIMIZER_MAX_TIME": seconds}
         else:
             settings["time_limit"] = seconds
+    budget = Budget(seconds)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # inaccuracy is reported in the outcome
+        with silenced():  # inaccuracy is reported in the outcome
             problem.solve(solver=solver.upper(), **settings)
     except (cp.SolverError, ValueError) as error:
+        if budget.remaining == 0:  # cvxpy calls it a failure if MOSEK stops without an answer
+            return "time_limit"
         raise solver_failure(solver) from error
     except Exception as error:
         if type(error).__module__.partition(".")[0] != "mosek":

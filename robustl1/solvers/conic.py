@@ -3,7 +3,6 @@
 import contextlib
 import itertools
 import math
-import warnings
 from types import SimpleNamespace
 from typing import Any
 
@@ -12,6 +11,7 @@ import numpy as np
 from robustl1.certificates.multipliers import Cones, ConicProgram, dual_bound
 from robustl1.errors import SolverError
 from robustl1.runtime.budget import Budget, OutOfTime
+from robustl1.runtime.silence import silenced
 from robustl1.solvers.backend import SolverStatus, solve_program, solver_failure
 from robustl1.systems.realization import Array
 
@@ -42,8 +42,7 @@ class ConicSolver:
 
     def __init__(self, problem: Any) -> None:
         self._problem = problem
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # cvxpy calls even an exact p-norm approximate
+        with silenced():  # cvxpy calls even an exact p-norm approximate
             data, self._chain, self._inverse = problem.get_problem_data("CLARABEL", solver_opts={})
         dims, self._data = data["dims"], data
         cones = Cones(dims.zero, dims.nonneg, tuple(dims.soc), tuple(dims.psd))
@@ -101,8 +100,7 @@ class ConicSolver:
         self.name, settings = "clarabel", {"direct_solve_method": "qdldl", **settings}
         if math.isfinite(budget.seconds):
             settings["time_limit"] = budget.remaining
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # inaccuracy is reported in the status
+        with silenced():  # inaccuracy is reported in the status
             answer = self._chain.solve_via_data(self._problem, self._data, solver_opts=settings)
         if str(answer.status) not in _STATUS:
             raise solver_failure(self.name)

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.linalg as sla
 
 from robustl1.errors import PlantError
+from robustl1.runtime import options
 from robustl1.systems.fractional import LinearFraction
 from robustl1.systems.modes import minimal
 from robustl1.systems.realization import Array, Realization
@@ -22,13 +23,30 @@ _SAME_PERIOD = 1e-9
 #: Size limits of a plant: its states, and the entries of its transfer matrix.
 MAX_STATES = 1000
 MAX_CHANNELS = 40_000
+#: The most states of any other system, such as a controller or a closed loop.
+MAX_ORDER = 5000
+
+
+def check_system_size(name: str, states: float, outputs: int, inputs: int) -> None:
+    """Refuse a system whose matrices would be too large. Call it before allocating them."""
+    if states > MAX_ORDER or (states + outputs) * (states + inputs) > options.MAX_ENTRIES:
+        raise PlantError(
+            f"{name} has {states:.0f} states and {outputs} by {inputs} channels, beyond the size "
+            f"limit of {MAX_ORDER} states and {options.MAX_ENTRIES:.0e} numbers in its matrices. "
+            "Use a smaller model; each sample of a delay or of an FIR filter is a state."
+        )
 
 
 def real_array(values: Any, what: str) -> Array:
     """Copy ``values`` to floats, refusing NaN, infinite and complex entries."""
+    if (size := options.entries(values)) > options.MAX_ENTRIES:
+        raise PlantError(
+            f"{what} holds {size:.3g} numbers, beyond the size limit of "
+            f"{options.MAX_ENTRIES:.0e}. Use a smaller model."
+        )
     try:
-        array = np.array(values, dtype=complex)
-    except (TypeError, ValueError):
+        array = np.array(values.toarray() if hasattr(values, "toarray") else values, dtype=complex)
+    except (TypeError, ValueError, OverflowError):
         raise PlantError(f"{what} is not an array of numbers. Pass real numbers.") from None
     for cause, bad in (
         ("a NaN", np.isnan(array)),
@@ -51,6 +69,7 @@ def realize(system: Any, name: str = "sys") -> Realization:
     SLICOT's conversion corrupts long FIR filters and can destabilize high-order systems.
     """
     if isinstance(system, ct.StateSpace):
+        check_system_size(name, system.nstates, system.noutputs, system.ninputs)
         return Realization(*(real_array(getattr(system, m), f"{name}.{m}") for m in "ABCD"))
     if isinstance(system, ct.TransferFunction):
         return _realize_transfer(system, name)
@@ -105,11 +124,14 @@ def _companion_forms(system: ct.TransferFunction, name: str) -> Rounded:
         [_fraction(system, i, j, name) for j in range(system.ninputs)]
         for i in range(system.noutputs)
     ]
-    by_columns = _realize_columns(fractions)
-    by_rows = _realize_columns([list(column) for column in zip(*fractions, strict=True)])
-    if by_rows.order < by_columns.order:
-        return Rounded.from_fraction(by_rows).T
-    return Rounded.from_fraction(by_columns)
+    transposed = [list(column) for column in zip(*fractions, strict=True)]
+    by_columns, by_rows = (
+        sum(len(den) - 1 for den in _denominators(table)[1]) for table in (fractions, transposed)
+    )
+    check_system_size(name, min(by_columns, by_rows), system.noutputs, system.ninputs)
+    if by_rows < by_columns:
+        return Rounded.from_fraction(_realize_columns(transposed)).T
+    return Rounded.from_fraction(_realize_columns(fractions))
 
 
 def _fraction(system: ct.TransferFunction, i: int, j: int, name: str) -> tuple[Array, Array]:
@@ -130,16 +152,24 @@ def _fraction(system: ct.TransferFunction, i: int, j: int, name: str) -> tuple[A
     return np.pad(num, (len(den) - len(num), 0)) * unit, den * unit
 
 
+def _denominators(
+    fractions: list[list[tuple[Array, Array]]],
+) -> tuple[dict[tuple[int, bytes], list[int]], list[Array]]:
+    """The rows of each column that share a denominator but for powers of z, and the longest."""
+    groups: dict[tuple[int, bytes], list[int]] = {}
+    for j, i in np.ndindex(len(fractions[0]), len(fractions)):
+        groups.setdefault((j, np.trim_zeros(fractions[i][j][1], "b").tobytes()), []).append(i)
+    dens = [max((fractions[i][j][1] for i in rows), key=len) for (j, _), rows in groups.items()]
+    return groups, dens
+
+
 def _realize_columns(fractions: list[list[tuple[Array, Array]]]) -> LinearFraction:
     """One companion form for each distinct denominator of each column.
 
     Each has a signal ``v`` with ``den[0] v = u - den[1:] x``, which enters a chain of states.
     """
     outputs, inputs = len(fractions), len(fractions[0])
-    groups: dict[tuple[int, bytes], list[int]] = {}
-    for j, i in np.ndindex(inputs, outputs):
-        groups.setdefault((j, np.trim_zeros(fractions[i][j][1], "b").tobytes()), []).append(i)
-    dens = [max((fractions[i][j][1] for i in rows), key=len) for (j, _), rows in groups.items()]
+    groups, dens = _denominators(fractions)
     n = sum(len(den) - 1 for den in dens)
     M = np.zeros((n + outputs, n + inputs))
     L, R, first = np.zeros((n + outputs, len(dens))), np.zeros((len(dens), n + inputs)), 0
@@ -158,7 +188,7 @@ def describe_time_base(dt: TimeBase) -> str:
     """Words for an error message."""
     if dt is True:
         return "discrete (dt=True)"
-    return f"sampled at dt={dt:g}" if dt else "continuous (dt=0)"
+    return f"sampled at dt={dt:.12g}" if dt else "continuous (dt=0)"
 
 
 def common_time_base(systems: Mapping[str, Any]) -> TimeBase:

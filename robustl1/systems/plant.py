@@ -206,7 +206,7 @@ def check_plant(
             system = zero_order_hold(system, period)
         elif P.dt is not True and not np.isclose(P.dt, period, rtol=1e-9, atol=0):
             raise PlantError(
-                f"{name} is already {describe_time_base(P.dt)}, but dt={period:g} was given. "
+                f"{name} is already {describe_time_base(P.dt)}, but dt={period:.12g} was given. "
                 "Leave dt out, or pass the continuous plant."
             )
         if delayed is not None:

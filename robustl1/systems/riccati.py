@@ -6,13 +6,13 @@ rest goes to Hewer's iteration in square-root form, every step of which is stabi
 """
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg as sla
 import slycot
 from scipy.linalg import lapack
+from slycot import _wrapper
 
 from robustl1.systems.doubling import doubling
 from robustl1.systems.rank import ROUNDING_SHARE, has_weak_direction, input_effects, input_weights
@@ -69,12 +69,12 @@ def gramian_root(A: Array, C: Array) -> Array:
         return np.zeros((n, n))
     rows = np.zeros((n, n), order="F")
     rows[: min(n, len(C))] = _triangle(C)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", slycot.exceptions.SlycotWarning)
-            root, scale, _ = slycot.sb03od(n, n, np.array(A, order="F"), np.eye(n), rows, "D")
-    except (slycot.exceptions.SlycotError, slycot.exceptions.SlycotWarning) as error:
-        raise np.linalg.LinAlgError("The system is not stable.") from error
+    # slycot's own function only warns of an unstable A. The routine under it returns the status.
+    root, scale, *_, failed = _wrapper.sb03od(
+        "D", n, n, np.array(A, order="F"), np.eye(n), rows, fact="N", trans="N", ldwork=4 * n
+    )
+    if failed:
+        raise np.linalg.LinAlgError("The system is not stable.")
     return np.triu(root[:n, :n]) / scale
 
 
@@ -87,8 +87,7 @@ def _riccati_gain(system: Realization) -> Array:
     Q, S, R = C.T @ C / size**2, C.T @ D / size**2, D.T @ D / size**2
     try:
         # slycot divides by zero where the pencil has an infinite eigenvalue, as a delay gives it.
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
+        with np.errstate(all="ignore"):
             X = slycot.sb02od(n, inputs, np.array(A), np.array(B), Q, R, "D", L=S)[0]
     except slycot.exceptions.SlycotError as error:
         raise np.linalg.LinAlgError("The Riccati equation has no stabilizing solution.") from error

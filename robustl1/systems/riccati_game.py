@@ -9,7 +9,6 @@ time, with ``S = D' C + B' X`` and ``J = diag(gamma^2 I, 0)``, it reads
 See Basar and Bernhard, "H-infinity Optimal Control and Related Minimax Design Problems".
 """
 
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -18,6 +17,7 @@ import numpy as np
 import scipy.linalg as sla
 import slycot
 
+from robustl1.runtime.silence import silenced
 from robustl1.systems.bilinear import bilinear, typical_point
 from robustl1.systems.doubling import doubling
 from robustl1.systems.realization import TINY, Array, Realization
@@ -135,8 +135,7 @@ def game_value(
     unit = side.scaled(cols=np.append(np.full(nw, 1 / gamma), 1 / np.where(sizes > 0, sizes, 1.0)))
     J = np.diag(np.arange(side.shape[1]) < nw).astype(float)
     best, least = None, accuracy
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+    with silenced(), np.errstate(all="ignore"):
         for X in _solutions(unit, J, discrete):
             residual = _residual(unit, J, X, discrete)
             # Where the value is zero, rounding errors are all that there is to compare.

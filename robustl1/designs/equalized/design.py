@@ -222,7 +222,7 @@ class EqualizedDesign:
 
 def _check_orders(orders: Any) -> list[int]:
     try:
-        given = [] if isinstance(orders, str) else list(orders)
+        given = [] if isinstance(orders, str) else options.listed("orders", orders)
     except TypeError:
         given = []
     if not given:

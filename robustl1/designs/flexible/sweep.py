@@ -72,6 +72,8 @@ def sweep(
     points = (d if isinstance(d, FinitePoint) else d.result for d in designs)
     found = {point.budget.tobytes(): point for point in points}
     kept = [found[b.tobytes()] for b in budgets if b.tobytes() in found]
+    if not kept and driver.stopped == "interrupted":
+        raise KeyboardInterrupt
     if not kept:
         raise SolverError("tradeoff ended before it had a design for any budget. Raise time_limit.")
     if len(kept) < len(budgets) and not driver.stopped:

@@ -157,7 +157,9 @@ class StructuredDesign:
             theta = problem.parameters_of(K)
         if restarts is None:
             restarts = usual_restarts(problem.law)
-        count = options.count("restarts", restarts, minimum=int(initial is None))
+        count = options.count(
+            "restarts", restarts, minimum=int(initial is None), limit=options.MAX_DESIGNS
+        )
         chosen = RestartOptions(count, generator(seed), check_jobs(n_jobs), theta)
         engine = partial(structured_search, problem, self._scenarios, self._model, chosen)
         with one_blas_thread():

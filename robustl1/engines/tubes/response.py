@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from robustl1.systems.multiprecision import precision
 from robustl1.systems.plant import Plant
 from robustl1.systems.realization import Array
 
@@ -116,9 +117,8 @@ def _respond_in_balls(
     (h, H, purified), cases = law, box.x.shape[1]
     count, _, ncon, nmeas = H.shape
     states, controls, errors, y = [ball(box.x)], [], [], flint.arb_mat(count * nmeas, cases)
-    free, before = states[0], flint.ctx.prec
-    flint.ctx.prec = bits
-    try:
+    free = states[0]
+    with precision(bits):
         for t, step in enumerate(steps):
             A, B1, B2, C1, C2, D11, D12, D21, D22 = map(ball, step.matrices)
             w, direct = ball(box.w[:, t]), ball(H[t, t])
@@ -135,8 +135,6 @@ def _respond_in_balls(
             controls.append(u)
             errors.append(C1 * states[t] + D11 * w + D12 * u)
             states.append(A * states[t] + B1 * w + B2 * u)
-    finally:
-        flint.ctx.prec = before
     parts = [
         np.array([[(float(e.mid()), float(e.rad())) for e in M.entries()] for M in signal])
         .reshape(len(signal), -1, cases, 2)
