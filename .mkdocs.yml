@@ -78,6 +78,7 @@ nav:
       - C code: export.md
   - Reference:
       - What is public: reference.md
+      - Size limits and threads: limits.md
       - Designs: reference/designs.md
       - Results: reference/results.md
       - Plants and specifications: reference/problems.md

@@ -14,10 +14,13 @@ import control as ct
 import robustl1 as rl
 from robustl1 import matlab
 from robustl1.files.matrices import matrix_sets
+from robustl1.files.objects import ModelArray
 from robustl1.files.paths import with_suffix
 from robustl1.files.reading import MODEL_CLASSES
 
 _STRUCTURES = ("p", "pi", "pd", "pid", "static")
+# The most models that a message names
+_LISTED = 20
 
 
 def _structured(
@@ -72,7 +75,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--nmeas", type=_signals, help="the number of measurements y, or their names a,b")
     add("--ncon", type=_signals, help="the number of controls u, or their names a,b")
     add("-o", "--output", metavar="FILE", help="where to save K, CL, gamma and result")
-    add("--plant", metavar="NAME", help="the variable or field to use, if there are several")
+    add("--plant", metavar="NAME", help="the variable, field or model G(2), if there are several")
     add("--pattern", default="*", help="how plain matrices are named: 'P*' for PA, PB, ...")
     add("--Ts", type=float, help="the sample time of plain matrices that were saved without one")
     add("--dt", type=float, help="sample a continuous plant at this period, by zero-order hold")
@@ -98,28 +101,42 @@ def _parser() -> argparse.ArgumentParser:
     add("--tol", type=float, help="stop at this relative gap (default: 0.01)")
     add("--time-limit", type=float, metavar="SECONDS", help="stop by then (default: 60)")
     add("--solver", help="highs, clarabel or mosek")
+    add("--arguments", metavar="FILE", help="read all arguments from a UTF-8 file, one a line")
     add("--version", action="version", version=f"robustl1 {rl.__version__}")
     return parser
+
+
+def _members(models: list[Any], start: str) -> Iterator[tuple[str, Any]]:
+    for k, item in enumerate(models, 1):
+        yield from (
+            _members(item, f"{start}{k},") if isinstance(item, list) else [(f"{start}{k})", item)]
+        )
 
 
 def _leaves(variables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     for name, value in variables.items():
         if isinstance(value, Mapping):
             yield from _leaves(value, f"{prefix}{name}.")
+        elif isinstance(value, ModelArray):
+            yield from _members(value, f"{prefix}{name}(")
         else:
             yield prefix + name, value.plant if isinstance(value, rl.Result) else value
 
 
 def _find_plant(args: argparse.Namespace) -> Any:
     """The model that ``--plant`` names, or else the only one in the file."""
-    variables = rl.loadmat(args.file, names=args.plant.split(".")[0] if args.plant else None)
+    variables = rl.loadmat(
+        args.file, names=re.split(r"[.(]", args.plant)[0] if args.plant else None
+    )
     if args.plant and isinstance(next(iter(variables.values())), Mapping):
         with contextlib.suppress(rl.FileError):
             variables |= rl.loadmat(args.file, names="Ts")
     found = {
         name: value
         for name, value in _leaves(variables)
-        if isinstance(value, ct.LTI | rl.UncertainModel)
+        if isinstance(value, ct.LTI)
+        # A workspace holds the parameters and blocks of its models too.
+        or (isinstance(value, rl.UncertainModel) and (value.nstates or value.delays or args.plant))
         # A model that was refused must not leave the field to its weights.
         or (isinstance(value, rl.UnsupportedObject) and value.classname in MODEL_CLASSES)
     }
@@ -129,7 +146,8 @@ def _find_plant(args: argparse.Namespace) -> Any:
             raise rl.PlantError(f"{args.plant} in {args.file} is not a model. Correct --plant.")
         found = {args.plant: found[args.plant]}
     if len(found) > 1:
-        listed = ", ".join(name or "plain matrices (--plant '')" for name in found)
+        names = [name or "plain matrices (--plant '')" for name in found]
+        listed = ", ".join(names[:_LISTED]) + ", ..." * (len(names) > _LISTED)
         raise rl.PlantError(f"{args.file} holds several models: {listed}. Choose with --plant.")
     name, plant = next(iter(found.items()), ("", variables))
     if isinstance(plant, rl.UnsupportedObject):
@@ -169,10 +187,22 @@ def _run(args: argparse.Namespace) -> None:
         print(rl.export_c(result, args.export_c, args.c_name or "law", args.c_type or "float32"))
 
 
+def _from_file(parser: argparse.ArgumentParser, argv: Sequence[str]) -> Sequence[str]:
+    """The lines of the file of ``--arguments``. No shell has seen them, so none needs quotes."""
+    if len(argv) != 2 or argv[0] != "--arguments":
+        return argv
+    try:
+        return [line for line in Path(argv[1]).read_text("utf-8-sig").split("\n") if line]
+    except (OSError, UnicodeError) as error:
+        parser.error(f"{argv[1]} cannot be read: {error}")
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     parser = _parser()
-    args = parser.parse_args(argv)
+    args = parser.parse_args(_from_file(parser, sys.argv[1:] if argv is None else argv))
+    if args.arguments is not None:
+        parser.error("--arguments FILE takes the place of all other arguments")
     needed = _DESIGNS[args.design][1]
     for option in ("budget", "blocks", "order", "structure"):
         if (getattr(args, option) is None) == (option == needed):

@@ -89,3 +89,61 @@ def zpk(z, p, k, **options):
 def save_objects(path, variables, version="v7"):
     pytest.importorskip("matio").save_to_mat(str(path), variables, version=version)
     return path
+
+
+def object_array(objects, shape):
+    from matio.utils.matclass import MatlabOpaqueArray
+
+    class Writable(MatlabOpaqueArray):
+        """mat-io takes an array of dtype object, inside an object, for a cell array."""
+
+        class_alias = None
+
+        def ravel(self, order):
+            return cells([objects]).reshape(shape).ravel(order)
+
+    return Writable(np.zeros(len(objects)).reshape(shape), objects[0].classname)
+
+
+def model_array(models, shape):
+    """One ``ss``, ``tf`` or ``zpk`` object with the data of several."""
+    data = object_array([each.properties["Data_"] for each in models], shape)
+    return opaque(models[0].classname, **models[0].properties | {"Data_": data})
+
+
+def older(model, inputs):
+    """The same model as the releases with the parent classes ``lti`` and ``dynamicsys`` save it."""
+    from matio.utils.matclass import MatlabObject
+
+    names = fields(InputName=cells([[np.array([name])] for name in inputs]), OutputName=numbers([]))
+    lti = fields(Data=model.properties["Data_"], dynamicsys=MatlabObject(names, "dynamicsys"))
+    return MatlabObject(fields(lti=MatlabObject(lti, "lti")), model.classname)
+
+
+def ureal(name, nominal, plusminus):
+    spread = numbers(plusminus)
+    return opaque(
+        "ureal", Name_=np.array([name]), NominalValue_=numbers(nominal), PlusMinus_=spread
+    )
+
+
+def ultidyn(name, shape, bound, kind="G"):
+    sizes = {"IOSize_": numbers(shape), "Bound_": numbers(bound)}
+    return opaque("ultidyn", Name_=np.array([name]), Type_=np.array([kind]), **sizes)
+
+
+def uss(interconnection, blocks, **more):
+    """``blocks`` lists each block with its offset and its transform."""
+    wrappers = [
+        opaque(
+            "ltipack.LFTBlockWrapper",
+            Data_=block,
+            Size_=numbers(numbers(offset).shape),
+            Offset_=numbers(offset),
+            Transform_=numbers(transform),
+        )
+        for block, offset, transform in blocks
+    ]
+    listed = wrappers[0] if len(wrappers) == 1 else object_array(wrappers, (-1, 1))
+    data = opaque("ltipack.lftdataSS", IC=interconnection.properties["Data_"], Blocks=listed)
+    return opaque("uss", Data_=data, **more)

@@ -21,6 +21,7 @@ from robustl1.runtime import options
 from robustl1.systems.channels import channel_indices, signal_names
 from robustl1.systems.convert import (
     TimeBase,
+    check_system_size,
     common_time_base,
     describe_time_base,
     is_discrete,
@@ -147,6 +148,8 @@ def check_loop(
             f"K has {controller.shape[1]} input(s) and {controller.shape[0]} output(s), but P has "
             f"{G.shape[0]} measurement(s) and {G.shape[1]} control(s). K must map y to u."
         )
+    size = sum(G.shape)
+    check_system_size("The loop", G.order + controller.order, size, size)
     continuous = not is_discrete(P, "P")
     if is_discrete(K, "K") and continuous and G.order and dt is None:
         raise PlantError(
@@ -183,6 +186,7 @@ def _controlled_part(
 
 def _chosen(signals: Partition, labels: list[str], option: str) -> list[int]:
     """The positions of named signals, or of so many last ones."""
+    options.check_table(option, signals)
     if np.asarray(signals).dtype.kind == "U":
         return channel_indices(signals, labels, option)
     count = options.count(option, signals)

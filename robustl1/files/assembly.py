@@ -14,15 +14,23 @@ import scipy.signal
 
 from robustl1.errors import PlantError
 from robustl1.files import physical
-from robustl1.systems.convert import MAX_STATES, TimeBase, real_array, realize, to_statespace
-from robustl1.systems.realization import TINY, Array, Realization
+from robustl1.runtime import options
+from robustl1.systems.convert import (
+    MAX_STATES,
+    MAX_SYSTEM_STATES,
+    TimeBase,
+    check_system_size,
+    real_array,
+    realize,
+    to_statespace,
+)
+from robustl1.systems.descriptor import explicit
+from robustl1.systems.realization import Array, Realization
 
 Properties = Mapping[str, Any]
 
 NAMES = ("InputName", "OutputName", "StateName")
 DELAYS = ("InputDelay", "OutputDelay", "IODelay", "InternalDelay")
-# Solving with a matrix of this condition leaves six digits.
-_SINGULAR = 1e10
 # Roots this close, relatively, are the same root as printed with ten digits.
 _SAME_ROOT = 1e-9
 # A polynomial whose terms cancel by more than this factor keeps fewer than nine digits.
@@ -35,7 +43,7 @@ def time_base(Ts: Any) -> TimeBase:
     """MATLAB's sample time as ``dt``: -1 and ``[]`` stand for an unspecified period."""
     if Ts is None or Ts is True:
         return Ts
-    period = real_array(Ts, "Ts")
+    period = real_array(as_typed(Ts), "Ts")
     if period.size == 0 or (period.size == 1 and period.item() == -1):
         return True
     if period.size > 1 or period.item() < 0:
@@ -46,6 +54,12 @@ def time_base(Ts: Any) -> TimeBase:
     return period.item() or 0
 
 
+def as_typed(Ts: Any) -> Any:
+    """A sample time in single precision as the decimal that it stands for: 0.1, not 0.100000001."""
+    single = getattr(Ts, "dtype", None) == np.float32 and Ts.size == 1
+    return float(str(Ts.flat[0])) if single else Ts
+
+
 def sample_time(dt: TimeBase) -> float:
     """``dt`` as MATLAB's sample time."""
     return -1.0 if dt is True else float(dt or 0)
@@ -53,10 +67,12 @@ def sample_time(dt: TimeBase) -> float:
 
 def matrix(values: Any, name: str, rows: int | None = None, cols: int | None = None) -> Array:
     """A real matrix of the given sizes. ``[]`` is zeros, and so is 0 if both sizes are given."""
-    M = real_array(values.toarray() if hasattr(values, "toarray") else values, name)
+    M = real_array(values, name)
     if M.size == 0 or (M.size == 1 and None not in (rows, cols) and not M.any()):
         given = M.shape if M.ndim == 2 else (0, 0)
-        return np.zeros((given[0] if rows is None else rows, given[1] if cols is None else cols))
+        shape = given[0] if rows is None else rows, given[1] if cols is None else cols
+        check_system_size("The model", 0, *shape)
+        return np.zeros(shape)
     if M.ndim == 1 and (rows == M.size or cols == 1):
         M = M[:, None]
     M = np.atleast_2d(M)
@@ -72,7 +88,10 @@ def matrix(values: Any, name: str, rows: int | None = None, cols: int | None = N
 
 
 def state_matrices(A: Any, B: Any, C: Any, D: Any, E: Any = ()) -> Realization:
-    """Check the sizes of ``E x' = A x + B u, y = C x + D u``, and divide by ``E``."""
+    """Check the sizes of ``E x' = A x + B u, y = C x + D u``, and get rid of ``E``.
+
+    A singular ``E`` leaves fewer states, in other coordinates.
+    """
     A = matrix(A, "A")
     n = len(A)
     if A.shape[1] != n:
@@ -81,25 +100,20 @@ def state_matrices(A: Any, B: Any, C: Any, D: Any, E: Any = ()) -> Realization:
         system = Realization.static(matrix(D, "D"))
     else:
         B, C = matrix(B, "B", rows=n), matrix(C, "C", cols=n)
+        check_system_size("The model", n, len(C), B.shape[1])
         system = Realization(A, B, C, matrix(D, "D", len(C), B.shape[1]))
     if 0 in system.shape:
         raise PlantError(
             f"The model has {system.shape[1]} input(s) and {system.shape[0]} output(s), because B, "
             "C or D is empty. Give it at least one of each."
         )
-    if np.size(E) == 0:
-        return system
-    E = matrix(E, "E", n, n)
-    rows = np.abs(E).max(axis=1, keepdims=True).clip(TINY)
-    cols = np.abs(E / rows).max(axis=0).clip(TINY)
-    even = E / rows / cols
-    if np.linalg.cond(even) > _SINGULAR:
-        raise PlantError(
-            "The descriptor matrix E is singular, or nearly so. Remove the algebraic states in "
-            "MATLAB with ss(sys, 'explicit'), or in Octave with ssdata."
-        )
-    AB = np.linalg.solve(even, np.hstack([A, system.B]) / rows) / cols[:, None]
-    return Realization(AB[:, :n], AB[:, n:], system.C, system.D)
+    empty = real_array(E, "E").size == 0
+    return system if empty else explicit(system, matrix(E, "E", n, n))
+
+
+def kept_names(system: Realization, A: Any, names: Any) -> Any:
+    """The names of the states of ``A``, or none if a singular ``E`` has replaced those states."""
+    return names if system.order == len(matrix(A, "A")) else None
 
 
 def state_space(
@@ -128,6 +142,7 @@ def state_space(
             )
         before = before + between.min(axis=0)
         after = after + (between - between.min(axis=0))[:, :1]
+    check_system_size("With its delays, the model", n + before.sum() + after.sum(), outputs, inputs)
     if before.any():
         system = system @ _shift(before)
     if after.any():
@@ -152,7 +167,12 @@ def transfer_function(num: Any, den: Any, dt: TimeBase, properties: Properties) 
             properties,
             lambda i, j: transfer_function([[num[i][j]]], [[den[i][j]]], dt, {}),
         )
-    lags = sum(_delays(properties, dt, shape))
+    lags: Any = sum(_delays(properties, dt, shape))
+    if lags.sum() > options.MAX_ENTRIES:
+        raise PlantError(
+            f"The delays add up to {lags.sum():.3g} samples, beyond the size limit of "
+            f"{options.MAX_ENTRIES:.0e} coefficients. Sample the model more slowly."
+        )
     nums = [[_polynomial(p, "num") for p in row] for row in num]
     dens = [[_polynomial(p, "den") for p in row] for row in den]
     for (i, j), lag in np.ndenumerate(lags):
@@ -187,6 +207,7 @@ def zero_pole_gain(zeros: Any, poles: Any, gains: Any, dt: TimeBase, properties:
         num = [[k[i, j] * np.poly(r).real for j, r in enumerate(row)] for i, row in enumerate(z)]
         return transfer_function(num, [[np.poly(r).real for r in row] for row in p], dt, properties)
     lags: Any = sum(_delays(properties, dt, k.shape))
+    check_system_size("The model", sum(len(p[i][j]) for i, j in entries) + lags.sum(), *k.shape)
     parts = [cascade(z[i][j], np.pad(p[i][j], (0, lags[i, j])), k[i, j]) for i, j in entries]
     gather = Realization.static(np.kron(np.eye(len(k)), np.ones(k.shape[1])))
     spread = Realization.static(np.tile(np.eye(k.shape[1]), (len(k), 1)))
@@ -198,7 +219,7 @@ def cascade(zeros: Array, poles: Array, gain: Any) -> Realization:
     """Sections of first and second order in series."""
     system = Realization.static(gain)
     for section in scipy.signal.zpk2sos(zeros, poles, 1.0, pairing="minimal", analog=True):
-        system = realize(ct.tf(section[:3], section[3:])) @ system
+        system = realize(ct.tf(section[:3], section[3:], 0)) @ system
     return system.equilibrated()
 
 
@@ -214,6 +235,10 @@ def _roots(values: Any, name: str) -> Array:
         roots = np.array(values, dtype=complex).ravel()
     except (TypeError, ValueError):
         raise PlantError(f"{name} must be a list of numbers, or a table of such lists.") from None
+    if len(roots) > MAX_SYSTEM_STATES:
+        raise PlantError(
+            f"{name} has {len(roots)} roots, beyond the size limit of {MAX_SYSTEM_STATES}."
+        )
     partners = np.abs(roots[:, None] - roots.conj()) <= _SAME_ROOT * np.abs(roots)
     twins = np.abs(roots[:, None] - roots) <= _SAME_ROOT * np.abs(roots)
     if not np.isfinite(roots).all() or np.any(partners.sum(axis=0) != twins.sum(axis=0)):
@@ -248,8 +273,13 @@ def _delayed(system: Any, properties: Properties, entries: Any = None) -> Any:
     """A continuous system with its delays and its names."""
     outputs, inputs = system.noutputs, system.ninputs
     lengths: Any = sum(_delays(properties, 0, (outputs, inputs)))
-    return physical.finished(
-        physical.with_delays(system, lengths, entries),
+    model = physical.with_delays(system, lengths, entries)
+    return physical.finished(model, *signal_labels(properties, outputs, inputs))
+
+
+def signal_labels(properties: Properties, outputs: int, inputs: int) -> tuple[list[str], list[str]]:
+    """The names of the inputs and of the outputs."""
+    return (
         _labels(properties, "InputName", "u", inputs),
         _labels(properties, "OutputName", "y", outputs),
     )

@@ -11,7 +11,6 @@ import struct
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO, Literal
 
@@ -26,15 +25,15 @@ _DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 _CELL, _STRUCT, _OBJECT, _CHAR, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 4, 5, 16, 17
 _COMPLEX_FLAG = 0x800
 
-_UNREADABLE = (ValueError, struct.error, zlib.error, RecursionError)
+_UNREADABLE = (ValueError, struct.error, zlib.error)
 
-# An array inside a cell or struct costs about as much time and memory as this many numbers.
-_ARRAY_COST = 200
+#: An array inside a cell or struct costs about as much time and memory as this many numbers.
+ARRAY_COST = 200
+#: The most cell arrays, structs and objects around a value. The libraries read them recursively.
+MAX_DEPTH = 200
 
 _SAVE_AGAIN = "Save it again with save('-v7', 'file.mat', ...)."
 _OTHER_KINDS = {
-    b"# Created by Octave": "an Octave text file, which is what Octave's save writes by default",
-    b"# name:": "an Octave text file",
     b"Octave-1-": "in Octave's own binary format",
     b"\x89HDF": "a plain HDF5 file, as Octave's save -hdf5 writes",
     b"\x1f\x8b": "a gzip archive, as Octave's save -zip writes",
@@ -65,6 +64,15 @@ def damaged(path: Path, cause: object) -> FileError:
     return FileError(f"{path} is truncated or damaged: {cause}. Copy or save it again.")
 
 
+def too_deep(path: Path, name: str) -> FileError:
+    """The error for a file whose values are nested too deeply."""
+    return FileError(
+        f"{path} is nested too deeply: {name or 'its object data'} has cells or structs within "
+        f"one another beyond the limit of {MAX_DEPTH} levels. Pass names=[...] to load only some "
+        "variables, or save the model in a file of its own."
+    )
+
+
 class SizeAllowance:
     """Counts the numbers that are about to be loaded, against the toolbox's size limit."""
 
@@ -76,6 +84,11 @@ class SizeAllowance:
         """Count ``entries`` more numbers for the variable ``name``."""
         self.used += entries
         self.afford(name, 0)
+
+    def descend(self, name: str, depth: int) -> None:
+        """Raise `FileError` if a value within ``name`` lies too deep."""
+        if depth > MAX_DEPTH:
+            raise too_deep(self.path, name)
 
     def afford(self, name: str, entries: float) -> None:
         """Raise `FileError` unless there is room for ``entries`` more numbers."""
@@ -165,8 +178,8 @@ class _Cursor:
         handle = "function_handle" if flags & 0xFF == _FUNCTION else None
         return flags, math.prod([rows, cols, *more]), self._text(), handle
 
-    def walk(self, contents: Contents, spend: Callable[[float], None]) -> None:
-        """Read past one array and all that it holds, noting their kinds and sizes."""
+    def walk(self, contents: Contents, spend: Callable[[float, int], None], depth: int = 0) -> None:
+        """Read past one array and all that it holds, noting their kinds, sizes and depths."""
         if not self.tag():
             return
         flags, entries, _, classname = self.head()
@@ -175,7 +188,7 @@ class _Cursor:
         if classname:
             contents.opaque.append(classname)
         if _CHAR <= kind < _FUNCTION:
-            spend(entries)
+            spend(entries, depth)
             for _part in range((3 if kind == _SPARSE else 1) + imaginary):
                 self._part()
             return
@@ -187,9 +200,9 @@ class _Cursor:
             children = len(self._part()) // max(width, 1)
         elif kind not in (_CELL, _FUNCTION, _OPAQUE):
             raise ValueError("unknown class of array")
-        spend(entries * max(children, 1) * _ARRAY_COST)
+        spend(entries * max(children, 1) * ARRAY_COST, depth)
         for _child in range(entries * children):
-            self.walk(contents, spend)
+            self.walk(contents, spend, depth + 1)
 
 
 class Directory:
@@ -205,6 +218,8 @@ class Directory:
         while start < end:
             try:
                 entry = self._entry(start)
+            except RecursionError:
+                raise too_deep(path, f"the variable at byte {start}") from None
             except _UNREADABLE as error:
                 raise damaged(path, f"the variable at byte {start} is unreadable") from error
             start += entry.stored_bytes
@@ -230,19 +245,24 @@ class Directory:
             unpacked = 2 * unpacked + 4096
             if not compressed:
                 cursor = _Cursor(self._read(start, unpacked), self._order)
-                cursor.walk(Contents(b""), lambda entries: None)
+                cursor.walk(Contents(b""), lambda entries, depth: None)
                 stored = cursor.at - 8
         return Entry(name, classname, start, 8 + stored, unpacked, compressed, size)
 
     def unpack(self, entry: Entry) -> Contents:
         """Read and check one variable, and count it against the size limit."""
+
+        def spend(entries: float, depth: int) -> None:
+            self._allowance.descend(entry.name, depth)
+            self._allowance.spend(entry.name, entries)
+
         self._allowance.afford(entry.name, entry.size)
         element = self._read(entry.start, entry.stored_bytes)
         try:
             if entry.compressed:
                 element = zlib.decompressobj().decompress(element[8:], entry.unpacked_bytes + 8)
             contents = Contents(element)
-            _Cursor(element, self._order).walk(contents, partial(self._allowance.spend, entry.name))
+            _Cursor(element, self._order).walk(contents, spend)
         except FileError:
             raise
         except _UNREADABLE as error:
@@ -250,18 +270,25 @@ class Directory:
         return contents
 
 
-def hdf5_entries(node: Any, seen: set[Any]) -> int:
-    """The numbers that a variable of a version 7.3 file holds, references followed."""
-    if node.id in seen:
-        return 0
-    seen.add(node.id)
-    if "MATLAB_sparse" in node.attrs:
-        return int(node.attrs["MATLAB_sparse"]) * (node["jc"].size - 1)
-    if not hasattr(node, "dtype"):
-        return sum(hdf5_entries(child, seen) for child in node.values())
-    if node.dtype.kind != "O":
-        return int(node.size)
-    cost = int(node.size) * _ARRAY_COST
-    if cost > options.MAX_ENTRIES:
-        return cost
-    return cost + sum(hdf5_entries(node.file[link], seen) for link in node[()].flat if link)
+def count_hdf5(node: Any, name: str, allowance: SizeAllowance, shared: bool) -> None:
+    """Count what a variable of a version 7.3 file holds, references followed.
+
+    A value is read once for each reference to it, unless it is among the ``shared`` object data.
+    """
+    waiting, seen = [(node, 0)], set()
+    while waiting:
+        node, depth = waiting.pop()
+        if shared and node.id in seen:
+            continue
+        seen.add(node.id)
+        allowance.descend(name, depth)
+        if "MATLAB_sparse" in node.attrs:
+            allowance.spend(name, int(node.attrs["MATLAB_sparse"]) * (node["jc"].size - 1))
+        elif not hasattr(node, "dtype"):
+            allowance.spend(name, len(node) * ARRAY_COST)
+            waiting += [(child, depth + 1) for child in node.values()]
+        elif node.dtype.kind != "O":
+            allowance.spend(name, int(node.size))
+        else:
+            allowance.spend(name, int(node.size) * ARRAY_COST)
+            waiting += [(node.file[link], depth + 1) for link in node[()].flat if link]

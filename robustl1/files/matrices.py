@@ -9,10 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from robustl1.errors import OptionError, PlantError, RobustL1Warning
-from robustl1.files import assembly
+from robustl1.errors import OptionError, PlantError, RobustL1Warning, warn
+from robustl1.files import assembly, container
 from robustl1.files.errors import UnsupportedObject
 from robustl1.files.loading import loadmat
+from robustl1.runtime import options
+from robustl1.systems.convert import check_system_size
 from robustl1.systems.generalized import GeneralizedPlant
 from robustl1.systems.realization import Array
 
@@ -27,7 +29,8 @@ def system_from_matrices(
 ) -> Any:
     """Make a system of plain ``A, B, C, D``, or of ``A, B1, B2, C1, C2, D11, ..., D22``.
 
-    The names may have any letter case. A ``D`` that is missing, empty or 0 is zeros of the right
+    The names may be in capitals or not, but a ``d`` or ``e`` beside ``A, B, C`` is another
+    variable, and is left out. A ``D`` that is missing, empty or 0 is zeros of the right
     size. ``Ts``, ``E``, ``nmeas``, ``ncon``, ``InputName``, ``OutputName``, ``StateName``,
     ``InputDelay``, ``OutputDelay`` and ``IODelay`` are used if they are there.
 
@@ -52,8 +55,9 @@ def system_from_matrices(
     Raises
     ------
     PlantError
-        If a matrix is missing or has the wrong size, ``E`` is singular, or a discrete delay is not
-        a whole number of samples.
+        If a matrix is missing or has the wrong size, a singular ``E`` makes the model improper, or
+        a discrete delay is not a whole number of samples. Also if the model, with its delays, has
+        more than 5000 states or 50 million numbers.
 
     Examples
     --------
@@ -84,24 +88,33 @@ def system_from_matrices(
     blocks = found.has("B1", "C1") and partitioned
     A, B, C, D, counts = _joined_blocks(found) if blocks else _whole_matrices(found)
     system = assembly.state_matrices(A, B, C, D, _descriptor(found, len(assembly.matrix(A, "A"))))
+    _warn_of_strays(found, blocks, system.shape, np.shape(assembly.matrix(A, "A")))
     if Ts is None:
         Ts = _sample_time(found, _Names(variables, pattern))
     properties = {n.lower(): found.setting(n, ()) for n in assembly.NAMES + assembly.DELAYS}
+    properties["statename"] = assembly.kept_names(system, A, properties["statename"])
     model = assembly.state_space(system, assembly.time_base(Ts), properties)
     return model if None in counts else GeneralizedPlant(model, *counts)
 
 
 def matrix_sets(variables: Mapping[str, Any], pattern: str = "*") -> dict[str, Mapping[str, Any]]:
     """The outermost structs that hold a model's matrices, by dotted name; ``""`` is the top."""
-    names = _Names(variables, pattern)
-    if names.has("A") and (names.has("B", "C") or names.has("B1", "C1")):
-        return {"": variables}
-    return {
-        f"{name}.{inner}".rstrip("."): struct
-        for name, value in variables.items()
-        if isinstance(value, Mapping)
-        for inner, struct in matrix_sets(value, pattern).items()
-    }
+    found, seen = {}, set()
+    waiting: list[tuple[tuple[str, ...], Mapping[str, Any]]] = [((), variables)]
+    while waiting:
+        path, struct = waiting.pop()
+        if len(path) > container.MAX_DEPTH:
+            raise OptionError(
+                f"variables is nested beyond the limit of {container.MAX_DEPTH} levels. Pass the "
+                "dict that holds the matrices."
+            )
+        if _Names(struct, pattern).is_complete:
+            found[".".join(path)] = struct
+        elif id(struct) not in seen:
+            seen.add(id(struct))
+            inner = [((*path, str(k)), v) for k, v in struct.items() if isinstance(v, Mapping)]
+            waiting += reversed(inner)
+    return found
 
 
 def _nearest(variables: Mapping[str, Any], pattern: str) -> Mapping[str, Any]:
@@ -111,37 +124,68 @@ def _nearest(variables: Mapping[str, Any], pattern: str) -> Mapping[str, Any]:
 
 
 class _Names:
-    """Variables under their textbook names, whatever their letter case."""
+    """Variables under their textbook names, in the letter case of the model's matrices.
+
+    A workspace may hold constants a, d and e beside the matrices A, B, C, or E beside a, b, c.
+    """
 
     def __init__(self, variables: Mapping[str, Any], pattern: str) -> None:
         self.variables, self.pattern = variables, pattern
+        cases = [
+            case
+            for names in (("A", "B", "C"), ("A", "B1", "C1"))
+            for case in (str.upper, str.lower)
+            if all(pattern.replace("*", case(name)) in variables for name in names)
+        ]
+        capitals = pattern.replace("*", "A") in variables
+        self._case = next(iter(cases), str.upper if capitals else str.lower)
+        # Otherwise the cases are mixed, as in A, b, c, d.
+        self._one_case = bool(cases)
 
-    def _key(self, name: str) -> str | None:
-        # A workspace may hold a constant a beside the matrix A, or C beside the matrices a, b, c.
-        capitals = self.pattern.replace("*", "A") in self.variables
-        wanted = self.pattern.replace("*", name if capitals else name.lower())
+    @property
+    def is_complete(self) -> bool:
+        return self.has("A") and (self.has("B", "C") or self.has("B1", "C1"))
+
+    def spelled(self, name: str) -> str:
+        return self.pattern.replace("*", self._case(name))
+
+    def any_case(self, name: str) -> str | None:
+        wanted = self.spelled(name)
         alike = (key for key in self.variables if str(key).lower() == wanted.lower())
         return wanted if wanted in self.variables else next(alike, None)
+
+    def _key(self, name: str) -> str | None:
+        key, like_A = self.any_case(name), self.spelled("A") in self.variables
+        strict = self._one_case or (name == "E" and like_A)
+        return None if strict and key != self.spelled(name) else key
 
     def has(self, *names: str) -> bool:
         return all(self._key(name) is not None for name in names)
 
-    def get(self, name: str, default: Any = ()) -> Any:
-        key = self._key(name)
+    def _value(self, key: str | None, default: Any) -> Any:
         value = default if key is None else self.variables[key]
         if isinstance(value, UnsupportedObject):
             raise PlantError(f"{key} is a {value.classname} object. {value.reason}")
         return value
 
+    def get(self, name: str) -> Any:
+        return self._value(self._key(name), ())
+
     def setting(self, name: str, default: Any) -> Any:
-        """A value that is not a matrix, and so need not follow the pattern."""
-        return self.get(name) if self.has(name) else _Names(self.variables, "*").get(name, default)
+        """A value that is not a matrix, and so need not follow their pattern or their case."""
+        keys = (self.pattern.replace("*", name), name)
+        plain = _Names(self.variables, "*")
+        for key in keys:
+            found = key if key in self.variables else plain.any_case(key)
+            if found is not None:
+                return self._value(found, default)
+        return default
 
     def need(self, *names: str) -> Any:
         """The first of ``names`` that is there."""
-        for name in names:
-            if self.has(name):
-                return self.get(name)
+        for key in (*map(self._key, names), *map(self.any_case, names)):
+            if key is not None:
+                return self._value(key, ())
         keys = [str(key) for key in self.variables]
         patterns = [
             repr(key[: at.start()] + "*" + key[at.end() :])
@@ -179,6 +223,7 @@ def _joined_blocks(found: _Names) -> tuple[Any, ...]:
         assembly.matrix(found.need(*names), names[0], cols=len(A))
         for names in (["C1"], ["C2", "C"])
     ]
+    check_system_size("The model", len(A), sum(map(len, C)), sum(M.shape[1] for M in B))
     D = [
         [
             assembly.matrix(found.get(f"D{i}{j}"), f"D{i}{j}", len(rows), cols.shape[1])
@@ -212,9 +257,27 @@ def _sample_time(*places: _Names) -> Any:
     return 0
 
 
+def _warn_of_strays(
+    found: _Names, blocks: bool, shape: tuple[int, int], square: tuple[int, ...]
+) -> None:
+    """Name the variables that were left out for their letter case alone."""
+    sizes = {"D": shape[0] * shape[1], "E": square[0] * square[1]}
+    for name in (*sizes, *(("D11", "D12", "D21", "D22") if blocks else ())):
+        key = found.any_case(name)
+        if key is None or found.has(name):
+            continue
+        value = found.variables[key]
+        numeric = isinstance(value, numbers.Real | np.ndarray | list)
+        if numeric and sizes.get(name) in (None, options.entries(value)) and np.any(value):
+            warn(
+                f"{key} was left out, because its letter case is not that of {found.spelled('A')}. "
+                f"If it belongs to the model, rename it {found.spelled(name)}."
+            )
+
+
 def _descriptor(found: _Names, order: int) -> Any:
     E = found.get("E")
-    if np.size(E) in (0, order**2):
+    if options.entries(E) in (0, order**2):
         return E
     warnings.warn(
         f"E is not {order} by {order}, so it is no descriptor matrix and was left out.",

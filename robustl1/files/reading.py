@@ -7,7 +7,6 @@ objects (a cell or struct array), a `StoredObject` or an `UnsupportedObject`.
 import io
 import math
 import os
-import warnings
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,11 +16,19 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from robustl1.errors import RobustL1Error
-from robustl1.files import container
+from robustl1.errors import RobustL1Error, warn
+from robustl1.files import container, octave_text
 from robustl1.files.errors import FileError, MissingFileError, UnsupportedObject
+from robustl1.runtime.silence import silenced
 
 MODEL_CLASSES = ("ss", "tf", "zpk")
+UNCERTAIN_CLASSES = ("uss", "umat", "ureal", "ultidyn")
+# In older files the numbers alone were such an object, inside one of the older kind.
+_MODEL_DATA = {kind: kind for kind in MODEL_CLASSES} | {
+    f"ltipack.{kind}data": kind for kind in MODEL_CLASSES
+}
+# Octave's text may start with a user's own comments.
+_START_BYTES = 4096
 
 _INSTALL = "Install it with pip install 'robustl1[mat]'"
 
@@ -49,18 +56,23 @@ def read_variables(path: Path, names: Sequence[str] | None) -> dict[str, Any]:
         stream = path.open("rb")
     except OSError as error:
         raise FileError(f"{path} cannot be opened: {error.strerror}.") from error
-    with stream, warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        header = stream.read(container.HEADER_BYTES)
-        version = container.file_version(path, header)
+    with stream:
         try:
-            if version == "4":
-                return _read_version_4(path, stream, names)
-            if version == "5":
-                return _read_version_5(path, stream, header, names)
-            return _read_hdf5(path, names)
-        except RobustL1Error:
+            start = stream.read(_START_BYTES)
+            if octave_text.is_octave_text(start):
+                return _read_text(path, stream, names)
+            header = start[: container.HEADER_BYTES]
+            version = container.file_version(path, header)
+            with silenced():
+                if version == "4":
+                    return _read_version_4(path, stream, names)
+                if version == "5":
+                    return _read_version_5(path, stream, header, names)
+                return _read_hdf5(path, names)
+        except (RobustL1Error, Warning):
             raise
+        except RecursionError:
+            raise container.too_deep(path, "a variable") from None
         except Exception as error:  # the libraries raise almost anything on bad data
             raise container.damaged(path, error) from error
 
@@ -71,6 +83,17 @@ def _chosen(path: Path, present: Collection[str], names: Sequence[str] | None) -
             f"{path} has no variable {', '.join(missing)}. It holds {', '.join(present) or 'none'}."
         )
     return [name for name in present if names is None or name in names]
+
+
+def _read_text(path: Path, stream: BinaryIO, names: Sequence[str] | None) -> dict[str, Any]:
+    file = octave_text.TextFile(path, stream, StoredObject)
+    values = file.variables(names)
+    if file.ends_abruptly:
+        warn(
+            f"{path} ends in a number, where Octave writes a line end. If the file was cut "
+            "short, that number has lost digits: save it again."
+        )
+    return {name: values[name] for name in _chosen(path, values, names)}
 
 
 def _read_version_4(path: Path, stream: BinaryIO, names: Sequence[str] | None) -> dict[str, Any]:
@@ -91,7 +114,7 @@ def _read_version_5(
     for name in _chosen(path, [name for name in directory.entries if name], names):
         entry = directory.entries[name]
         contents = directory.unpack(entry)
-        models = [kind for kind in contents.opaque if kind in MODEL_CLASSES]
+        models = [_MODEL_DATA[kind] for kind in contents.opaque if kind in _MODEL_DATA]
         if models and "" not in directory.entries:
             raise container.damaged(path, "it ends before the data of its MATLAB objects")
         if models and _matio() is None:
@@ -101,7 +124,11 @@ def _read_version_5(
                 "ssdata(sys); save('plant.mat', 'A', 'B', 'C', 'D', 'Ts'). names=[...] loads only "
                 "the other variables."
             )
-        if entry.classname and entry.classname not in (*MODEL_CLASSES, "string"):
+        if entry.classname and entry.classname not in (
+            *MODEL_CLASSES,
+            *UNCERTAIN_CLASSES,
+            "string",
+        ):
             values[name] = StoredObject(entry.classname, None)
         elif contents.opaque and _matio() is not None:
             values[name] = None
@@ -132,7 +159,7 @@ def _read_hdf5(path: Path, names: Sequence[str] | None) -> dict[str, Any]:
         chosen = _chosen(path, [name for name in file if not name.startswith("#")], names)
         allowance = container.SizeAllowance(path)
         for name in [*chosen, *({"#subsystem#"} & set(file))]:
-            allowance.spend(name, container.hdf5_entries(file[name], set()))
+            container.count_hdf5(file[name], name, allowance, shared=name.startswith("#"))
     return _read_with_matio(path, chosen)
 
 
@@ -158,6 +185,8 @@ def _read_with_matio(path: Path, names: list[str]) -> dict[str, Any]:
 
 def _neutral(value: Any, floats: bool = False) -> Any:
     """Convert what SciPy or mat-io returned. With ``floats``, integers are packed doubles."""
+    if isinstance(value, StoredObject | UnsupportedObject):
+        return value
     kind = type(value).__name__
     if kind == "MatlabFunction":
         return StoredObject("function_handle", None)

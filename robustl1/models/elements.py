@@ -15,7 +15,7 @@ from robustl1.models.form import Delay, Dynamics, Form, Parameter, State, Symbol
 from robustl1.models.model import UncertainModel
 from robustl1.runtime import options
 from robustl1.runtime.arrays import real_values
-from robustl1.systems.convert import TimeBase, describe_time_base
+from robustl1.systems.convert import TimeBase, check_system_size, describe_time_base
 from robustl1.systems.generalized import Partition
 
 # The range of a delay is found at the corners of its parameters, of which there may be so many.
@@ -142,8 +142,9 @@ def delay(length: Any) -> UncertainModel:
     >>> G.at(theta=3.2).delays, G.nominal.sample(0.5).nstates
     ((3.2,), 7)
     """
+    options.check_table("length", length)
     if isinstance(length, list | tuple | np.ndarray) and np.ndim(length) == 1 and len(length):
-        parts = [delay(entry)._expression for entry in length]
+        parts = [delay(entry)._expression for entry in options.listed("length", length, MAX_COPIES)]
         return UncertainModel(algebra.block_diagonal(parts, "length"))
     given = expression(length, "length")
     copies = given.form.symbols
@@ -209,6 +210,8 @@ def uss(
             f"uss takes A, B, C, D and perhaps one dt, or one system or table, not these "
             f"{len(args)} argument(s)."
         )
+    for name, value in zip("ABCD" if len(args) > 1 else ["sys"], args, strict=False):
+        options.check_table(name, value)
     dt = args[4] if len(args) == 5 else dt
     if dt is not None and dt is not True and not (isinstance(dt, numbers.Real) and dt == 0):
         dt = options.positive("dt", dt)
@@ -252,6 +255,7 @@ def _state_space(A: Any, B: Any, C: Any, D: Any, dt: TimeBase) -> Expression:
             for entry in b[0]
         ]
     outputs, inputs = extent(c)[0], extent(b)[1]
+    check_system_size("The model", n, outputs, inputs)
     if extent(d) == (1, 1) and not d[0][0].form.M.any():
         d = [[expression(np.zeros((outputs, inputs)), "D")]]
     entries = []

@@ -12,9 +12,10 @@ from robustl1.models.algebra import Expression, expression
 from robustl1.models.form import Form, State, Symbol, diagonal
 from robustl1.models.model import UncertainModel
 from robustl1.models.values import statespace
+from robustl1.runtime import options
 from robustl1.systems.blocks import Block, DynamicBlock, PerformanceBlock
 from robustl1.systems.channels import signal_names
-from robustl1.systems.convert import realize
+from robustl1.systems.convert import check_system_size, realize
 from robustl1.systems.weighting import is_empty
 
 
@@ -135,6 +136,8 @@ def _weighted(
     G: Any, uncertain: dict[str, Any], goals: dict[str, Any]
 ) -> tuple[Any, dict[str, int], dict[str, int]]:
     """The plant, the sizes of its inputs, and the numbers of outputs of its weights."""
+    for name, value in ({"G": G} | uncertain | goals).items():
+        options.check_table(name, value)
     given = {name: _diagonal_entries(W, name) for name, W in (uncertain | goals).items()}
     arguments = {"G": G} | {key: W for entries in given.values() for key, W in entries.items()}
     parts = {name: _proper(value, name) for name, value in arguments.items()}
@@ -143,7 +146,9 @@ def _weighted(
     # Every signal is a matrix of rows over [inputs, output of G]. An absent input is zero.
     widths = {name: nu if name == "at_input" else ny for name in uncertain}
     widths |= {"w": ny, "u": nu} if goals else {"u": nu}
-    *sources, Gu = np.split(np.eye(sum(widths.values()) + ny), np.cumsum([*widths.values()]))
+    size = sum(widths.values()) + ny
+    check_system_size("The weighted plant", 0, size, size)
+    *sources, Gu = np.split(np.eye(size), np.cumsum([*widths.values()]))
     source = dict(zip(widths, sources, strict=True))
     applied = source["u"] + source.get("at_input", 0.0)
     produced = Gu + source.get("additive", 0.0)

@@ -14,8 +14,8 @@ T = TypeVar("T")
 
 #: The most numbers in one array, one file or the data of one finite program (400 MB).
 MAX_ENTRIES = 50_000_000
-#: The most designs in one sweep, and the most restarts of one search.
-MAX_DESIGNS = 10_000
+#: The most entries in a list of plants, limits, gains, budgets or orders, and the most restarts.
+MAX_ITEMS = 10_000
 # NumPy has no arrays of more dimensions.
 _MAX_DIMENSIONS = 64
 # Doubles hold every whole number up to this one.
@@ -79,7 +79,20 @@ def entries(values: Any) -> float:
     return size * math.prod(shape) if isinstance(shape, tuple) else size
 
 
-def listed(name: str, values: Iterable[T], limit: int = MAX_DESIGNS) -> list[T]:
+def check_table(name: str, values: Any) -> None:
+    """Refuse nested lists that are too large or too deep, before anything walks through them."""
+    within_size_limit(name, entries(values), "Pass a smaller array.")
+    level = [values]
+    for _ in range(_MAX_DIMENSIONS):
+        lists = {id(item): item for item in level if isinstance(item, list | tuple)}
+        if not (level := [item for items in lists.values() for item in items]):
+            return
+    raise OptionError(
+        f"{name} is nested beyond the limit of {_MAX_DIMENSIONS} levels. Pass a flat list or table."
+    )
+
+
+def listed(name: str, values: Iterable[T], limit: int = MAX_ITEMS) -> list[T]:
     """The items of an iterable, which may be endless."""
     items = list(itertools.islice(values, limit + 1))
     if len(items) > limit:

@@ -343,9 +343,9 @@ class Incumbent(Standing):
             if self.infeasible:
                 return InfeasibleError(self._conflict.if_proved)
             return SolverError(self._conflict.otherwise)
-        cut = status in ("time_limit", "interrupted")
+        remedies = {"time_limit": "Raise time_limit", "interrupted": "Let it run longer"}
         return SolverError(
             f"{self._label} ended ({status}) before it had a verified controller that keeps its "
-            f"limits. {'Raise time_limit' if cut else 'Try other sizes or another solver'}, or "
+            f"limits. {remedies.get(status, 'Try other sizes or another solver')}, or "
             "loosen any limits."
         )

@@ -30,7 +30,7 @@ class _Share:
         tangents = self.block.gauge.tangents(self.levels, self.target * size)
         if size == 1:
             return tangents
-        return [Line(top / size, slope / size / size, at / size) for top, slope, at in tangents]
+        return [Line(top / size, slope / size**2, at / size) for top, slope, at in tangents]
 
     def move(self, lines: list[Line], target: float, accuracy: float) -> bool:
         """Go to a target along the tangents, and say if they touched close enough to it."""

@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 
 from robustl1.errors import OptionError
 from robustl1.models.nominal import nominal_system
+from robustl1.runtime import options
 from robustl1.specifications.terms import Loop, Signals, Term, Terms
 from robustl1.systems.channels import Channels, channel_indices, signal_names
 from robustl1.systems.convert import is_discrete, realize_exactly
@@ -148,7 +149,7 @@ class Objective(ABC):
             return GainSum(self._parts)
         if not isinstance(other, Objective):
             raise OptionError(f"Only another gain can be added to {self!r}, not {other!r}.")
-        return GainSum(self._parts + other._parts)
+        return GainSum(tuple(options.listed("A sum of gains", self._parts + other._parts)))
 
     __radd__ = __add__
 
@@ -170,6 +171,8 @@ class Gain(Objective):
     """One gain between some outputs and inputs."""
 
     def __init__(self, outputs: Channels = None, inputs: Channels = None) -> None:
+        options.check_table("outputs", outputs)
+        options.check_table("inputs", inputs)
         self._outputs, self._inputs = outputs, inputs
 
     @property

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from robustl1.analysis.forced_response import held_response
 from robustl1.errors import OptionError
+from robustl1.runtime import options
 from robustl1.solvers.gauges import EnvelopeGauge, Gauge
 from robustl1.specifications.algebra import Constraint, Limit, check_loop, measure_sum, term_fields
 from robustl1.specifications.terms import Filters, Loop, Signals, Term, View, grouped
@@ -148,6 +149,7 @@ def typical_bound(lower: Array, upper: Array) -> float:
 
 
 def _samples(name: str, values: Any, wanted: str) -> Array:
+    options.check_table(name, values)
     try:
         array = np.array(values, ndmin=2)
     except ValueError:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from robustl1.errors import OptionError
+from robustl1.runtime import options
 from robustl1.search import Candidate, Score
 from robustl1.specifications.algebra import Constraint, Limit, Objective
 from robustl1.specifications.gains import PeakGain
@@ -268,9 +269,14 @@ def state_problem(plant: Plant, minimize: Any, subject_to: Any) -> Problem:
     several = isinstance(subject_to, Iterable) and not isinstance(subject_to, str)
     limits = []
     for i, entry in enumerate(
-        subject_to if several else [] if subject_to is None else [subject_to]
+        options.listed("subject_to", subject_to)
+        if several
+        else []
+        if subject_to is None
+        else [subject_to]
     ):
         if not isinstance(entry, Constraint):
+            options.check_table(f"subject_to[{i}]", entry)
             raise OptionError(
                 f'subject_to[{i}] must be a limit such as PeakGain("u") <= 2, or an Envelope, '
                 f"not {entry!r}."

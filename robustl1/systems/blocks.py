@@ -131,7 +131,7 @@ def check_blocks(blocks: Any, nw: int, nz: int, *, cover: bool) -> Structure:
     entries = [blocks] if isinstance(blocks, Block | numbers.Integral) else blocks
     if isinstance(entries, str) or not hasattr(entries, "__len__") or len(entries) == 0:
         raise OptionError(f"blocks must be a list of at least one block, not {blocks!r}.")
-    checked = tuple(_block(entry, i) for i, entry in enumerate(entries))
+    checked = tuple(_block(entry, i) for i, entry in enumerate(options.listed("blocks", entries)))
     w, z, rows, cols = [], [], 0, 0
     for block in checked:
         w.append(slice(rows, rows := rows + block.rows))

@@ -24,15 +24,15 @@ _SAME_PERIOD = 1e-9
 MAX_STATES = 1000
 MAX_CHANNELS = 40_000
 #: The most states of any other system, such as a controller or a closed loop.
-MAX_ORDER = 5000
+MAX_SYSTEM_STATES = 5000
 
 
 def check_system_size(name: str, states: float, outputs: int, inputs: int) -> None:
     """Refuse a system whose matrices would be too large. Call it before allocating them."""
-    if states > MAX_ORDER or (states + outputs) * (states + inputs) > options.MAX_ENTRIES:
+    if states > MAX_SYSTEM_STATES or (states + outputs) * (states + inputs) > options.MAX_ENTRIES:
         raise PlantError(
             f"{name} has {states:.0f} states and {outputs} by {inputs} channels, beyond the size "
-            f"limit of {MAX_ORDER} states and {options.MAX_ENTRIES:.0e} numbers in its matrices. "
+            f"limit of {MAX_SYSTEM_STATES} states and {options.MAX_ENTRIES:.0e} numbers. "
             "Use a smaller model; each sample of a delay or of an FIR filter is a state."
         )
 

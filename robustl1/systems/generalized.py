@@ -10,6 +10,7 @@ import control as ct
 import numpy as np
 
 from robustl1.errors import PlantError
+from robustl1.runtime import options
 from robustl1.systems.channels import channel_indices, signal_names
 from robustl1.systems.convert import realize, to_statespace
 
@@ -158,6 +159,7 @@ def _arrange(
     chosen: Partition, labels: list[str], option: str, side: str, first: str, last: str
 ) -> tuple[list[int], int, list[str]]:
     total = len(labels)
+    options.check_table(option, chosen)
     if isinstance(chosen, numbers.Real) and not isinstance(chosen, bool):
         count = int(float(chosen)) if float(chosen).is_integer() else 0
         order = list(range(total))

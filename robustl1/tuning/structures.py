@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from robustl1.errors import OptionError
 from robustl1.runtime import options
+from robustl1.systems.convert import MAX_STATES
 from robustl1.systems.realization import Array, Realization
 from robustl1.tuning.laws import Crossover, FreeMatrices, TunableLaw
 
@@ -250,6 +251,7 @@ class StaticGain(FixedStructure):
 
 
 def _pattern(given: Any) -> Array:
+    options.check_table("pattern", given)
     try:
         pattern = np.array(given, ndmin=2, dtype=float)
     except (TypeError, ValueError):
@@ -304,7 +306,7 @@ class FixedOrder(FixedStructure):
     """
 
     def __init__(self, order: int) -> None:
-        self._order = options.count("order", order, minimum=0)
+        self._order = options.count("order", order, minimum=0, limit=MAX_STATES)
 
     def _integrators(self, needed: int) -> int:
         return min(needed, self._order)

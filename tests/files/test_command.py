@@ -105,3 +105,14 @@ def test_a_plant_with_a_continuous_delay(capsys):
 def test_usage_errors(arguments):
     with pytest.raises(SystemExit, match="2"):
         main(["plant.mat", *arguments.split()])
+
+
+def test_an_array_of_models_needs_a_choice(capsys):
+    models = [mf.ss(P.A, P.B, k * P.C, k * P.D, Ts=1) for k in (1, 2)]
+    weight, parameter = mf.ss(0.5, 1, 1, 0, Ts=1), mf.ureal("k", 1, [-1, 1])
+    mf.save_objects("array.mat", {"G": mf.model_array(models, (2, 1)), "W": weight, "k": parameter})
+    assert main(["array.mat", *COUNTS.split()]) == 1
+    assert "several models: G(1), G(2), W." in capsys.readouterr().err
+    Path("list").write_text("array.mat\n--nmeas=1\n--ncon=1\n--plant=G(2)\n--output=a b.mat\n")
+    assert main(["--arguments", "list"]) == 0
+    assert np.array_equal(rl.loadmat("a b.mat")["result"].plant.C, 2 * P.C)

@@ -114,7 +114,6 @@ def test_bad_paths(path):
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        (b"# Created by Octave 7.3.0\n# name: A\n# type: scalar\n1\n", "Octave text file.*-v7"),
         (b"Octave-1-L\0\1\0\0\0A", "Octave's own binary"),
         (gzip.compress(b"# Created by Octave"), "gzip"),
         (b"\x89HDF\r\n\x1a\n" + bytes(200), "plain HDF5"),

@@ -91,7 +91,7 @@ def test_descriptor_delays_names_and_partition():
         (PLAIN | {"A": np.zeros((3, 3, 2))}, "3 dimensions"),
         (PLAIN | {"C": rl.UnsupportedObject("sym", "Why.")}, "C is a sym object"),
         (PLAIN | {"Ts": -0.5}, "Ts must be"),
-        (PLAIN | {"E": np.zeros((3, 3))}, "E is singular"),
+        (PLAIN | {"A": np.eye(3), "E": np.eye(3, k=1)}, "E is singular.*improper"),
         (PLAIN | {"InternalDelay": 0.1}, "do not say where"),
         (PLAIN | {"InputDelay": 0.5, "Ts": 1}, "whole number"),
         (PLAIN | {"IODelay": np.eye(5, 4), "Ts": 1}, "does not split"),
@@ -122,3 +122,34 @@ def test_a_period_by_another_name_is_not_lost_in_silence(name):
     with pytest.warns(rl.RobustL1Warning, match=f"{name} = 0.1. Pass Ts=0.1"):
         assert rl.system_from_matrices({"model": PLAIN, name: 0.1}).dt == 0
     assert rl.system_from_matrices(PLAIN | {name: 0.1}, Ts=0.1).dt == 0.1
+
+
+@pytest.mark.parametrize(
+    ("matrices", "stray"), [("ABC", "d"), ("ABC", "e"), ("abc", "D"), ("abc", "E"), ("Abc", "e")]
+)
+def test_a_variable_in_the_other_case_does_not_change_the_plant(matrices, stray):
+    with pytest.warns(rl.RobustL1Warning, match=f"{stray} was left out"):
+        G = rl.system_from_matrices(dict(zip(matrices, (0.5, 1, 2), strict=True)) | {stray: 3})
+    assert G(2) == pytest.approx(2 / 1.5)
+
+
+def test_constants_of_a_workspace_are_no_matrices():
+    constants = {"a": 1, "b1": 2, "c1": 3, "d": 4, "e": 5, "d12": 6}
+    assert_matrices(rl.system_from_matrices({"A": A, "B": B, "C": C} | constants), 0 * D)
+    assert_matrices(rl.system_from_matrices({"A": 9.81, "a": A, "b": B, "c": C, "d": D}))
+    assert_matrices(rl.system_from_matrices({"A": A, "b": B, "c": C, "d": D}))
+
+
+def test_singular_descriptor_matrix():
+    given = {"A": [[-1, 1], [0, -2]], "B": [0, 4], "C": [[3, 1]], "E": np.diag([2, 0])}
+    G = rl.system_from_matrices(given | {"StateName": ["x", "algebraic"]})
+    assert G.nstates == 1 and G(1j) == pytest.approx(6 / (2j + 1) + 2)
+
+
+def test_a_sample_time_in_single_precision(tmp_path):
+    variables = {"A": 0.5, "B1": 1, "B2": 1, "C1": 1, "C2": 1, "Ts": np.float32(0.1)}
+    scipy.io.savemat(tmp_path / "a.mat", variables)
+    P = rl.system_from_matrices(variables)
+    assert P.dt == rl.system_from_matrices(tmp_path / "a.mat").dt == 0.1
+    with pytest.raises(rl.PlantError, match=r"dt=0\.1, but dt=0\.10000000149"):
+        rl.L1Design(P, dt=np.float32(0.1))

@@ -103,7 +103,7 @@ def test_clustered_roots_are_not_expanded(load):
         (lambda: mf.ss(-1, 1, 1, 0, delays={"Input": -0.2}), "InputDelay must hold"),
         (lambda: mf.ss(-1, 1, 1, 0, delays={"Internal": 2}), "InternalDelay has more"),
         (lambda: mf.ss(0, 1, 1, 0, Ts=1, delays={"Input": 1e9}), "size limit"),
-        (lambda: mf.ss(A, B, C, D, [[1, 0], [0, 0]]), "descriptor matrix E is singular"),
+        (lambda: mf.ss(np.eye(2), B, C, D, [[0, 1], [0, 0]]), "E is singular.*improper"),
         (lambda: mf.ss(1j, 1, 1, 0), "complex"),
         (lambda: mf.opaque("ss", Other_=mf.numbers(1)), "unknown release"),
         (lambda: mf.opaque("pid", Kp=mf.numbers(1)), r"\(pid\).*ss\("),
@@ -132,3 +132,64 @@ def test_without_matio(tmp_path, monkeypatch):
         rl.loadmat(path)
     with pytest.warns(rl.RobustL1Warning, match=r"(?s)F \(frd\).*s\.F"):
         assert rl.loadmat(path, names=["F", "s", "x"])["x"] == 2
+
+
+def test_singular_descriptor_model(load):
+    E = np.diag([2.0, 0])
+    G = load(G=mf.ss(A, B, C, D, E, states=["x", "algebraic"]))["G"]
+    assert G.nstates == 1
+    assert_allclose(G(Z), C @ np.linalg.solve(Z * E - A, B) + D)
+
+
+def test_arrays_of_models(load):
+    models = [mf.ss(-k, 1, 1, 0, inputs=["force"]) for k in range(6)]
+    found = load(line=mf.model_array(models, (6, 1)), grid=mf.model_array(models, (2, 3)))
+    assert [G.A.item() for G in found["line"]] == [0, -1, -2, -3, -4, -5]
+    assert [[G.A.item() for G in row] for row in found["grid"]] == [[0, -1, -2], [-3, -4, -5]]
+    assert found["grid"][1][2].input_labels == ["force"]
+
+
+def test_the_layout_with_parent_classes(tmp_path):
+    variables = {
+        "G": mf.older(mf.ss(-1, 1, 2, 0, delays={"Input": 0.3}), ["valve"]),
+        "s": mf.fields(H=mf.older(mf.tf([[[1]]], [[[1, 2]]], Ts=0.1), ["u"])),
+    }
+    found = rl.loadmat(mf.save_objects(tmp_path / "old.mat", variables))
+    assert found["G"].input_labels == ["valve"] and found["s"]["H"].dt == 0.1
+    assert_allclose(found["G"](Z), 2 * np.exp(-0.3 * Z) / (Z + 1))
+    assert_allclose(found["s"]["H"](Z), 1 / (Z + 2))
+
+
+def uncertain(kind):
+    """``y = (1 + d [1; 2]) u / (s + k)`` for ``k`` in [1, 5], in MATLAB's normalized form."""
+    gain, skew = np.sqrt(2 / 3), 1 / 3  # k = 2 + delta / gain^2 / (1 - skew delta / gain^2)
+    direct = [[0, 0, 0], [0, skew / gain**2, 0], [1, 0, 0], [2, 0, 0]]
+    system = mf.ss(-2, [1, -1 / gain, 3], [[1], [1 / gain], [0], [0]], direct)
+    scaling = np.block([[np.zeros((1, 2)), 1 / 3], [np.eye(2), np.zeros((2, 1))]])
+    blocks = [
+        (mf.ureal("k", 2, [-1, 3]), 2, [[0, gain], [gain, -skew]]),
+        (mf.ultidyn("d", [1, 2], 3, kind), [0, 0], scaling),
+    ]
+    return mf.uss(system, blocks, InputName_=mf.strings(["force"]))
+
+
+def test_uncertain_models(load):
+    found = load(G=uncertain("G"), k=mf.ureal("k", 2, [-1, 3]))
+    G = found["G"]
+    assert G.parameters["k"].range == found["k"].parameters["k"].range == (1, 5)
+    assert (G.dynamics["d"].bound, G.input_labels, G.repeats) == (3, ["force"], {"k": 1, "d": 1})
+    for k in (1, 2, 4.5):
+        assert_allclose(G.at(k=k, d=np.array([[0.5, -1]]))(Z), (1 + 0.5 - 2) / (Z + k))
+
+
+def test_an_unknown_block_leaves_the_nominal_model(load):
+    with pytest.warns(rl.RobustL1Warning, match=r"G is loaded as its nominal model.*d \(ultidyn"):
+        G = load(G=uncertain("P"))["G"]
+    assert isinstance(G, ct.StateSpace) and G(Z) == pytest.approx(1 / (Z + 2))
+
+
+def test_the_states_of_delays_count_against_the_size_limit(load, monkeypatch):
+    monkeypatch.setattr("robustl1.runtime.options.MAX_ENTRIES", 1_000_000)
+    models = [mf.ss(0.5, 1, 1, 0, Ts=1, delays={"Input": 500}) for _ in range(5)]
+    with pytest.raises(rl.FileError, match="too large: with G"):
+        load(G=mf.model_array(models, (5, 1)))

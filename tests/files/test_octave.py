@@ -62,7 +62,7 @@ def octave(_installed, tmp_path, monkeypatch):
     return run
 
 
-@pytest.mark.parametrize("version", ["-v6", "-v7"])
+@pytest.mark.parametrize("version", ["-v6", "-v7", "-text"])
 def test_octave_objects(octave, version):
     octave(f"""
         P = ss([0.5 1; 0 0.2], eye(2), [1 1], [0 3], 0.1, 'inname', {{'w', 'u'}}, 'outname', 'y');
@@ -73,7 +73,7 @@ def test_octave_objects(octave, version):
         S = sparse([0 2; 0 0]); last = 7;
         save {version} objects.mat
     """)
-    with pytest.warns(rl.RobustL1Warning, match=r"(?s)data \(frd\).*singular \(ss\).*matrix E"):
+    with pytest.warns(rl.RobustL1Warning, match=r"data \(frd\)"):
         v = rl.loadmat("objects.mat")
     z = 0.3 + 1j
     assert (v["P"].dt, v["P"].input_labels, v["P"].output_labels) == (0.1, ["w", "u"], ["y"])
@@ -83,14 +83,38 @@ def test_octave_objects(octave, version):
     assert_allclose(v["K"](z), 4 * (z - 1) / (z - 2) / (z - 3))
     assert_allclose(v["F"](z), (1 + 2 / z) / (1 + 3 / z + 4 / z**2))
     assert_allclose(v["E"](z), 1 / (2 * z + 1))
+    assert_allclose(v["singular"](z), 1 / (2 * z - 1) - 1)
     assert_allclose(v["many"](z), np.ones((12, 12)) / (z + 1))
     assert v["S"].tolist() == [[0, 2], [0, 0]] and v["last"] == 7
 
 
-def test_octaves_default_format_is_explained(octave):
-    octave("A = 1; save plant.mat A")
-    with pytest.raises(rl.FileError, match=r"Octave text file.*-v7"):
-        rl.loadmat("plant.mat")
+@pytest.mark.parametrize("line_end", [b"\n", b"\r\n"])
+def test_text_gives_what_version_7_gives(octave, line_end):
+    octave(r"""
+        x = pi; M = [1 2; 3 Inf] / 3; z = 1 + 2i; Z = [1 + 2i, NaN; 3, -4i]; none = zeros(0, 3);
+        rows = ['ab'; 'cd']; lines = "a\n# name: b\n"; blank = ''; flags = [true false];
+        steps = 0:0.1:0.3; down = 5:-2:0; I = 2 * eye(2, 3); N = reshape(1:12, 2, 3, 2);
+        whole = int16([1 2; 3 -4]); long = intmax('uint64'); f = single([0.1 2]);
+        S = sparse([0 2i; 3 0]); c = {1, 'a'; [], {2}}; s.a.b = 'x'; t = struct('a', {1, 2});
+        [~, ~, P] = lu([1 2 3; 4 9 6; 7 8 1]); found = find([0 1 1]); global g; g = 2;
+        save text.mat
+        P = full(P); I = full(I); save -v7 binary.mat
+    """)
+    Path("text.mat").write_bytes(Path("text.mat").read_bytes().replace(b"\n", line_end))
+    text, binary = rl.loadmat("text.mat"), rl.loadmat("binary.mat")
+    np.testing.assert_equal(text, binary)
+    assert len(text) == 23 and text["f"].dtype == np.float32
+    assert rl.loadmat("text.mat", names=["x"]) == {"x": np.pi}
+
+
+def test_text_with_names_and_functions(octave):
+    octave("""
+        G = ss(-1, 1, 1, 0, 'inname', 'Δp', 'outname', 'Höhe'); k = 2;
+        s.f = @(t) k * t; s.g = @sin; s.last = 3; save plant G s
+    """)
+    with pytest.warns(rl.RobustL1Warning, match=r"s.f, s.g \(function_handle\)"):
+        v = rl.loadmat("plant")
+    assert (v["G"].input_labels, v["G"].output_labels, v["s"]["last"]) == (["Δp"], ["Höhe"], 3)
 
 
 def test_round_trip_of_an_l1_design(octave):
@@ -153,3 +177,25 @@ def test_wrapper(octave):
     back = octave(L1_NORM + script, "gamma measured bound message K")
     assert back["measured"] == pytest.approx(back["gamma"], rel=1e-6) and back["K"].dt == 0.1
     assert 0 < back["bound"] <= back["gamma"] and "--dt" in back["message"]
+
+
+def test_wrapper_passes_names_and_paths_as_text(octave, tmp_path, monkeypatch):
+    odd = tmp_path / "a $b 'c' `d` [e]"
+    odd.mkdir()
+    for variable in ("TMPDIR", "TMP"):
+        monkeypatch.setenv(variable, str(odd))
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    script = f"""
+        addpath('{ROOT / "examples"}'); setenv('ROBUSTL1_PYTHON', '');
+        P = ss(0.5, [2 1], [1; 1], [0 0.1; 0.1 0], 0.1);
+        P.inname = {{'Δu $x', 'w'}}; P.outname = {{'Höhe', 'z'}};
+        [K, ~, gamma] = robustl1_design(P, {{'Höhe'}}, 'Δu $x');
+        named = strcmp(K.inname, 'Höhe') && strcmp(K.outname, 'Δu $x');
+        measured = l1_norm(lft(P([2 1], [2 1]), K));
+        try, robustl1_design(P, 1, 1, 'solver', 'highs; touch marker'); catch failure, end
+        message = failure.message;
+    """
+    back = octave(L1_NORM + script, "gamma measured named message")
+    assert back["measured"] == pytest.approx(back["gamma"], rel=1e-6) and back["named"]
+    assert "'highs; touch marker'" in back["message"] and not Path("marker").exists()
+    assert list(odd.iterdir()) == []

@@ -7,6 +7,7 @@ from robustl1.engines.equalized import Polytope, check_vertices
 from robustl1.errors import PlantError
 from robustl1.models.corners import corner_values, inner_points
 from robustl1.models.model import UncertainModel
+from robustl1.runtime import options
 from robustl1.systems.generalized import GeneralizedPlant, Partition
 from robustl1.systems.plant import check_plant
 
@@ -17,7 +18,8 @@ _POINTS = 3
 def check_polytope(P: Any, nmeas: Partition, ncon: Partition, dt: float | None) -> Polytope:
     """`check_vertices`, for which a model gives the corners of its ranges."""
     if not isinstance(P, UncertainModel):
-        return check_vertices(P, nmeas, ncon, dt)
+        plants = options.listed("P", P) if isinstance(P, list | tuple) else P
+        return check_vertices(plants, nmeas, ncon, dt)
     # The default of 1 must not turn a model's second control into a disturbance.
     counts = (None if P.ncon and isinstance(n, int) and n == 1 else n for n in (nmeas, ncon))
     model: Any = GeneralizedPlant(P, *counts)

@@ -138,7 +138,11 @@ def solve_order(polytope: Polytope, order: int, solver: str | None, driver: Driv
     """The search at one order. If it finds nothing, its failure names an order that works."""
     engine = partial(design_or_explain, polytope, order, solver)
     outcome = driver.run(engine, polytope.verify, order_scope(order))
-    if outcome.best is None and outcome.stopped and isinstance(outcome.failure, SolverError):
+    if (
+        outcome.best is None
+        and outcome.stopped == "time_limit"
+        and isinstance(outcome.failure, SolverError)
+    ):
         raise SolverError(
             f"The search at order={order} was cut short before it had found a controller. "
             "Raise time_limit, or lower order."

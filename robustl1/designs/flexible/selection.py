@@ -61,6 +61,8 @@ def smallest_budget(
             else:
                 failed = budget
             budget = 2 * failed if best is None else math.sqrt(failed * passed) or passed / 2
+    if best is None and driver.stopped == "interrupted":
+        raise SolverError("smallest_budget was interrupted before any budget met the probability.")
     if best is None:
         raise SolverError(
             f"smallest_budget ended ({driver.stopped}) before any budget met probability="

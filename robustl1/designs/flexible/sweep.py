@@ -73,7 +73,7 @@ def sweep(
     found = {point.budget.tobytes(): point for point in points}
     kept = [found[b.tobytes()] for b in budgets if b.tobytes() in found]
     if not kept and driver.stopped == "interrupted":
-        raise KeyboardInterrupt
+        raise SolverError("tradeoff was interrupted before it had a design for any budget.")
     if not kept:
         raise SolverError("tradeoff ended before it had a design for any budget. Raise time_limit.")
     if len(kept) < len(budgets) and not driver.stopped:

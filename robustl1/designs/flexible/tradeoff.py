@@ -19,6 +19,9 @@ from robustl1.systems.realization import Array
 
 Point = FlexibleResult | FinitePoint
 
+# A binomial bound sums over every sample of the response.
+_LONGEST_RESPONSE = 1_000_000
+
 
 class Tradeoff(Sequence[FlexibleResult]):
     """The designs of `FlexibleL1.tradeoff`. ``tradeoff[k]`` is the result at the k-th budget.
@@ -152,7 +155,9 @@ class Tradeoff(Sequence[FlexibleResult]):
         >>> design.tradeoff([7, 14], taps=30, horizon=60).plot(bounds=[30, 60]).axes.shape
         (2, 1)
         """
-        lengths = [options.count("bounds", n) for n in np.array(bounds, object, ndmin=1)]
+        options.check_table("bounds", bounds)
+        given = options.listed("bounds", np.array(bounds, object, ndmin=1))
+        lengths = [options.count("bounds", n, limit=_LONGEST_RESPONSE) for n in given]
         shown = np.argsort(self.budgets, kind="stable")[: np.isfinite(self.budgets).sum()]
         if not len(shown):
             raise OptionError("There is no finite budget to draw. Pass some to tradeoff.")

@@ -119,7 +119,8 @@ def hinfsyn(
             raise outcome.failure
         warn(
             f"hinfsyn stopped at a norm of {best.value:.6g}, before it reached "
-            f"gamma={level.gamma:g}. Raise time_limit."
+            f"gamma={level.gamma:g}. "
+            + ("Raise time_limit." if outcome.stopped == "time_limit" else "Let it run longer.")
         )
     return _HinfResult(**_result_fields(problem, outcome))
 

@@ -44,7 +44,7 @@ def check_steps(
         )
     plants: list[Plant] = []
     checked: dict[int, Plant] = {}
-    for t, step in enumerate(steps):
+    for t, step in enumerate(options.listed("steps", steps)):
         name = f"steps[{t}]"
         if not isinstance(step, ct.StateSpace | UncertainModel):
             raise PlantError(

@@ -75,7 +75,9 @@ class StructuredDesign:
         subject_to: Iterable[Constraint] | Constraint = (),
         dt: float | None = None,
     ) -> None:
-        given = {f"P[{i}]": p for i, p in enumerate(P)} if isinstance(P, list | tuple) else {"P": P}
+        given = {"P": P}
+        if isinstance(P, list | tuple):
+            given = {f"P[{i}]": plant for i, plant in enumerate(options.listed("P", P))}
         if not given:
             raise PlantError("P is an empty list. Pass a plant, or a list of plants.")
         plants = {
@@ -85,7 +87,7 @@ class StructuredDesign:
         uncertain = isinstance(P, UncertainModel) and bool(P.repeats)
         first = replace(next(iter(plants.values())), dt=common_time_base(plants))
         if isinstance(subject_to, Iterable) and not isinstance(subject_to, str):
-            subject_to = list(subject_to)  # it is read once for each plant
+            subject_to = options.listed("subject_to", subject_to)  # it is read for each plant
         self._problem = problem = StructuredProblem(first, structure, minimize, subject_to)
         self._model = None
         self._scenarios: tuple[Scenario, ...]
@@ -158,7 +160,7 @@ class StructuredDesign:
         if restarts is None:
             restarts = usual_restarts(problem.law)
         count = options.count(
-            "restarts", restarts, minimum=int(initial is None), limit=options.MAX_DESIGNS
+            "restarts", restarts, minimum=int(initial is None), limit=options.MAX_ITEMS
         )
         chosen = RestartOptions(count, generator(seed), check_jobs(n_jobs), theta)
         engine = partial(structured_search, problem, self._scenarios, self._model, chosen)

@@ -12,6 +12,9 @@ from robustl1.solvers.backend import check_solver
 from robustl1.systems.plant import Plant
 from robustl1.systems.realization import Array
 
+# The searches square q_bound, which must stay far from overflow.
+_HUGE = 1e100
+
 
 @dataclass(frozen=True)
 class ProgramOptions:
@@ -37,7 +40,7 @@ def check_program_options(
     return ProgramOptions(
         taps=taps,
         horizon=None if horizon is None else options.count("horizon", horizon),
-        q_bound=None if q_bound is None else options.positive("q_bound", q_bound),
+        q_bound=None if q_bound is None else options.positive("q_bound", q_bound, below=_HUGE),
         tap_bounds=None if tap_bounds is None else _check_tap_bounds(tap_bounds, plant, taps),
         solver=check_solver(solver),
     )

@@ -350,3 +350,17 @@ def test_a_sweep_proves_the_same_in_other_units_and_coordinates(kind):
         np.testing.assert_allclose(tradeoff.lower_bounds, tradeoff.program_values, rtol=1e-4)
         found.append(np.array([tradeoff.lower_bounds, tradeoff.gammas]) / error / disturbance)
     assert np.all(np.max(found, axis=0)[0] <= np.min(found, axis=0)[1])
+
+
+def test_ctrl_c_before_the_first_design_is_no_time_limit(monkeypatch):
+    def interrupt(*args):
+        raise KeyboardInterrupt
+
+    design = rl.FlexibleL1(rl.examples.multiblock(), budget=2)
+    monkeypatch.setattr("robustl1.designs.flexible.problem.FlexibleProblem.solve", interrupt)
+    for call in (lambda: design.tradeoff([1, 2]), lambda: design.smallest_budget(0.1)):
+        with (
+            pytest.warns(rl.RobustL1Warning, match="interrupted"),
+            pytest.raises(rl.SolverError, match="was interrupted before"),
+        ):
+            call()
