@@ -31,8 +31,17 @@ from robustl1.models.form import (
 )
 from robustl1.models.products import Product, smallest_matrix
 from robustl1.models.wellposed import require_well_posed
+from robustl1.runtime import options
 from robustl1.systems.channels import signal_names
-from robustl1.systems.convert import MAX_STATES, TimeBase, common_time_base, real_array, realize
+from robustl1.systems.convert import (
+    MAX_CHANNELS,
+    MAX_STATES,
+    TimeBase,
+    common_time_base,
+    real_array,
+    realize,
+)
+from robustl1.systems.realization import Array
 
 Names = tuple[str, ...] | None
 
@@ -40,6 +49,10 @@ Names = tuple[str, ...] | None
 MAX_COPIES = 1000
 # From about the 50th power on, rounding hides the last copy of a parameter.
 _HIGHEST_POWER = 32
+_ILL_POSED = (
+    "The connection is not well posed: the feedthrough around a loop has gain 1. Check the signs, "
+    "or add dynamics to the loop."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,10 +200,11 @@ def checked(value: Expression) -> Expression:
     named_blocks(value.terms)
     for term in value.terms:
         states = len(term.having(State))
-        if states > MAX_STATES or len(term.symbols) - states > MAX_COPIES:
+        copies = len(term.symbols) - states
+        if (copies and states > MAX_STATES) or copies > MAX_COPIES:
             raise PlantError(
-                f"The model has {states} states and {len(term.symbols) - states} copies of its "
-                f"blocks, beyond the size limits of {MAX_STATES} and {MAX_COPIES}. Simplify it."
+                f"The model has {states} states and {copies} copies of its blocks, beyond the "
+                f"size limits of {MAX_STATES} and {MAX_COPIES}. Simplify it."
             )
         if not np.isfinite(term.M).all():
             raise PlantError("The model's numbers overflow. Give its signals other units.")
@@ -231,6 +245,9 @@ def apart(terms: improper.Terms, others: improper.Terms) -> improper.Terms:
 
 def _repeated(value: Expression, count: int) -> improper.Terms:
     """A scalar times the identity."""
+    options.within_size_limit(
+        "The product", (count * len(value.terms[0].M)) ** 2, "Reduce the scalar model first."
+    )
     return tuple(diagonal(*[term] * count) for term in value.terms)
 
 
@@ -302,6 +319,8 @@ def reciprocal(value: Any, name: str) -> Expression:
             cause = "it is {} by {}. Only a square model has one".format(*given.shape)
         elif any(term.having(Delay) for term in given.terms):
             cause = "undoing its delay would take a prediction. Divide by the rest, or use pade"
+        elif improper.is_fixed(given.terms):
+            cause = "it is zero or singular at every frequency. Check how it was computed"
         else:
             cause = (
                 "it is not well posed, because its gain at the highest frequencies is zero or "
@@ -312,21 +331,31 @@ def reciprocal(value: Any, name: str) -> Expression:
     return checked(Expression(terms, given.dt, given.outputs, given.inputs, None, factors))
 
 
-def power(base: Expression, exponent: Any) -> Expression:
-    """A whole power of a square value."""
+def whole_exponent(exponent: Any, shape: tuple[int, int], highest: int = _HIGHEST_POWER) -> int:
+    """Check the exponent of a model of some shape."""
     whole = isinstance(exponent, numbers.Real) and float(exponent).is_integer()
-    if not whole or abs(exponent) > _HIGHEST_POWER:
+    if not whole or abs(exponent) > highest:
         raise OptionError(
-            f"The exponent must be a whole number of size at most {_HIGHEST_POWER}, not "
+            f"The exponent must be a whole number of size at most {highest}, not "
             f"{exponent!r}. For a root, make the root the parameter, and take powers of that."
         )
-    if base.shape[0] != base.shape[1]:
-        raise PlantError(
-            "The base is {} by {}. Only a square model has powers.".format(*base.shape)
-        )
+    if shape[0] != shape[1]:
+        raise PlantError("The base is {} by {}. Only a square model has powers.".format(*shape))
+    return int(exponent)
+
+
+def require_channels(outputs: int, inputs: int) -> None:
+    """Refuse a model beyond the size limit. Call it before building one."""
+    if max(outputs, inputs) ** 2 > options.MAX_ENTRIES or outputs * inputs > 100 * MAX_CHANNELS:
+        raise OptionError(f"A model of {outputs} by {inputs} is beyond the size limit. Split it.")
+
+
+def power(base: Expression, exponent: Any) -> Expression:
+    """A whole power of a square value."""
+    exponent = whole_exponent(exponent, base.shape)
     factor = reciprocal(base, "The base") if exponent < 0 else base
     result = Expression((Form.constant(np.eye(base.shape[0])),), base.dt)
-    for bit in f"{abs(int(exponent)):b}":
+    for bit in f"{abs(exponent):b}":
         result = multiply(result, result)
         if bit == "1":
             result = multiply(result, factor)
@@ -396,6 +425,18 @@ def _joined(parts: Sequence[Names]) -> Names:
     return names if all(parts) and len(set(names)) == len(names) else None
 
 
+def wired(parts: Expression, feed: Array, loop: Array, gather: Array) -> Expression:
+    """`Form.wired`, for fixed improper values too."""
+    try:
+        if len(parts.terms) > 1 and improper.is_fixed(parts.terms):
+            terms = improper.terms_of(improper.fixed_value(parts.terms).wired(feed, loop, gather))
+        else:
+            terms = improper.tidy([parts.form.wired(feed, loop, gather)])
+    except np.linalg.LinAlgError:
+        raise PlantError(_ILL_POSED) from None
+    return checked(Expression(terms, parts.dt))
+
+
 def star(upper: Expression, lower: Expression, nu: int, ny: int) -> Expression:
     """The star product over the last ``nu`` inputs and ``ny`` outputs of ``upper``."""
     dt, (p1, m1), (p2, m2) = _pair(upper, lower), upper.shape, lower.shape
@@ -407,10 +448,7 @@ def star(upper: Expression, lower: Expression, nu: int, ny: int) -> Expression:
     try:
         form = upper.form.star(apart((lower.form,), upper.terms)[0], nu, ny)
     except np.linalg.LinAlgError:
-        raise PlantError(
-            "The connection is not well posed: the feedthrough around a loop has gain 1. Check "
-            "the signs, or add dynamics to the loop."
-        ) from None
+        raise PlantError(_ILL_POSED) from None
 
     def left(*sides: tuple[Names, range]) -> Names:
         return _joined([names and tuple(names[i] for i in kept) for names, kept in sides if kept])

@@ -11,6 +11,7 @@ import numpy as np
 
 from robustl1.models.form import Delay, Form, State, stacked
 from robustl1.models.repetitions import reduced
+from robustl1.systems.pencils import Improper
 from robustl1.systems.realization import Array
 
 Terms = tuple[Form, ...]
@@ -22,6 +23,22 @@ def tidy(terms: Iterable[Form]) -> Terms:
     while len(found) > 1 and not found[-1].M.any():
         found.pop()
     return tuple(found)
+
+
+def is_fixed(terms: Terms) -> bool:
+    """Whether a value has neither uncertain blocks nor delays."""
+    return all(isinstance(symbol, State) for term in terms for symbol in term.symbols)
+
+
+def fixed_value(terms: Terms) -> Improper:
+    """A value without uncertain blocks as arrays, with its delays set to zero."""
+    forms = [t.substituted(dict.fromkeys(t.having(Delay), Form.constant(1.0))) for t in terms]
+    return Improper(forms[0].realization(), [form.M for form in forms[1:]])
+
+
+def terms_of(system: Improper) -> Terms:
+    """The value of some arrays."""
+    return Form.system(system.proper), *map(Form.constant, system.powers)
 
 
 def zeros(outputs: int, inputs: int) -> Form:
@@ -77,9 +94,14 @@ def _times_proper(left: Terms, G: Form) -> Terms:
 def invert(terms: Terms, discrete: bool) -> Terms:
     """The inverse of a square value. Raises `numpy.linalg.LinAlgError` if none is found.
 
-    A strictly proper value is first multiplied by ``s + a``, or by ``z``, until it is not. Each
-    such factor leaves a hidden stable mode.
+    A strictly proper value with blocks is first multiplied by ``s + a``, or by ``z``, until it is
+    not. Each such factor leaves a hidden stable mode.
     """
+    if is_fixed(terms):
+        try:  # the states stay what they are, so that they can merge with their copies
+            return tidy([_proper_inverse(terms)])
+        except np.linalg.LinAlgError:
+            return terms_of(fixed_value(terms).inverse())
     size, system = terms[0].shape[0], terms[0].realization()
     eye = Form.constant(np.eye(size))
     lead = eye.scaled(0.0 if discrete else system.radius or 1.0), eye

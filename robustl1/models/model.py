@@ -69,7 +69,6 @@ class UncertainModel:
       delay of 3, 1 time(s)
     """
 
-    __slots__ = ("_expression",)
     # NumPy must hand its operators over, and must not take a model for a sequence.
     __array_ufunc__ = None
     __iter__ = None
@@ -78,6 +77,14 @@ class UncertainModel:
         if not isinstance(_expression, Expression):
             raise OptionError("Build an UncertainModel with ureal, ultidyn, delay or uss.")
         self._expression = _expression
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if not name.startswith("_"):
+            raise AttributeError(
+                f"{name} cannot be set. Use update_names, or for MATLAB's properties, "
+                "robustl1.matlab.uss(model)."
+            )
+        super().__setattr__(name, value)
 
     __add__, __radd__ = _operators(lambda a, b: algebra.add(*_both(a, b)))
     __sub__, __rsub__ = _operators(_difference)

@@ -31,8 +31,13 @@ class ScalarGain(ct.StateSpace):
         return float(self.D.item())
 
 
-def evaluated(model: Expression, values: Mapping[str, Any]) -> Expression:
-    """The model with a value for every uncertain block: the given one, or else the nominal."""
+def evaluated(
+    model: Expression, values: Mapping[str, Any], *, uncertain: bool = False
+) -> Expression:
+    """The model with a value for every uncertain block: the given one, or else the nominal.
+
+    With ``uncertain``, the value of a parameter may be made of parameters.
+    """
     blocks = model.blocks
     if unknown := [name for name in values if name not in blocks]:
         raise OptionError(
@@ -42,7 +47,7 @@ def evaluated(model: Expression, values: Mapping[str, Any]) -> Expression:
     forms: dict[Any, Form] = {b: Form.constant(np.zeros((b.rows, b.cols))) for b in blocks.values()}
     given = {name: expression(value, name) for name, value in values.items()}
     for name, value in given.items():
-        forms[blocks[name]] = _symbol_value(blocks[name], value)
+        forms[blocks[name]] = _symbol_value(blocks[name], value, uncertain)
     try:
         for delay in set(model.form.having(Delay)):
             if delay.formula:
@@ -58,11 +63,14 @@ def evaluated(model: Expression, values: Mapping[str, Any]) -> Expression:
     return checked(replace(model, terms=(form,), dt=dt, factors=None))
 
 
-def _symbol_value(block: Parameter | Dynamics, value: Expression) -> Form:
+def _symbol_value(block: Parameter | Dynamics, value: Expression, uncertain: bool) -> Form:
     if isinstance(block, Parameter):
-        if value.shape != (1, 1) or value.form.symbols:
+        allowed = value.form.having(Parameter) if uncertain else []
+        if value.shape != (1, 1) or len(value.form.symbols) > len(allowed):
             raise OptionError(f"{block.name} is a real parameter. Give it one number.")
-        return Form.constant(block.deviation(value.form.M))
+        if not allowed:
+            return Form.constant(block.deviation(value.form.M))
+        return (value.form + Form.constant(-block.nominal)).scaled(1 / block.radius)
     if value.shape != (block.rows, block.cols) and value.form.M.any():
         raise OptionError(
             f"{block.name} is {block.rows} by {block.cols}, but its value is {value.shape[0]} by "
@@ -74,9 +82,11 @@ def _symbol_value(block: Parameter | Dynamics, value: Expression) -> Form:
 
 
 def _fixed_delay(length: Form) -> Form:
-    seconds = length.M.item()
+    seconds = length.parts[3].item()
     if seconds < 0:
         raise OptionError(f"These values make a delay of {seconds:g}. It must be at least 0.")
+    if length.symbols:
+        return Form.of(Delay(seconds, length))
     return Form.of(Delay(seconds)) if seconds else Form.constant(1.0)
 
 

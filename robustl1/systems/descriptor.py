@@ -1,37 +1,23 @@
 """From ``E x' = A x + B u, y = C x + D u`` to a system without ``E``, which may be singular.
 
-The algebraic states are removed by the staircase of Van Dooren, "The computation of Kronecker's
-canonical form of a singular pencil". Each step can leave one more derivative of ``u``, and the
-model is proper if none of them reaches ``y``. In discrete time, read a shift for a derivative.
+The units of the equations, the states and time are undone first. Then `robustl1.systems.pencils`
+removes the algebraic states, and the model is proper if no derivative of ``u`` reaches ``y``.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as sla
 
 from robustl1.errors import PlantError
+from robustl1.systems import pencils
 from robustl1.systems.realization import Array, Realization
 
-# Relative to a scaled matrix, a singular value below the first is rounding. Dividing by one above
-# the second leaves six digits. Between them, the rank is in doubt.
-_ROUNDING, _CLEAR = 1e-12, 1e-10
-# A derivative of u has cancelled if this share of its terms is left.
-_CANCELLED = 1e-10
+# Dividing by a singular value above this share of the largest leaves six digits. Between it and
+# rounding, the rank is in doubt.
+_CLEAR = 1e-10
 _NEARLY_SINGULAR = (
     "The descriptor matrix E is singular to ten digits but not to rounding, so the number of "
     "states is in doubt. Set its negligible entries to zero, or scale the equations."
 )
-
-
-class _Input(NamedTuple):
-    """How one derivative of ``u`` enters, and the sizes of the terms that were summed for that."""
-
-    B: Array
-    D: Array
-    #: For each input, a bound on the length of the terms of its column of ``B``.
-    B_terms: Array
-    D_terms: Array
 
 
 def explicit(system: Realization, E: Array) -> Realization:
@@ -44,7 +30,24 @@ def explicit(system: Realization, E: Array) -> Realization:
         return Realization(AB[:, : len(E)], AB[:, len(E) :], system.C, system.D)
     rows, cols = _pencil_scales(system, E)
     A, B, C = system.A / rows / cols, system.B / rows, system.C / cols
-    return _deflated(Realization(A, B, C, system.D), E / rows / cols)
+    even = E / rows / cols
+    values = np.linalg.svd(even, compute_uv=False)
+    if np.any((pencils.ROUNDING * values[0] < values) & (values < _CLEAR * values[0])):
+        raise PlantError(_NEARLY_SINGULAR)
+    try:
+        found = pencils.solved(even, Realization(A, B, C, system.D))
+    except np.linalg.LinAlgError:
+        raise PlantError(
+            "The descriptor matrix E is singular, and so is s E - A for every s: the equations do "
+            "not determine the states. Check the model for a missing equation."
+        ) from None
+    if found.powers:
+        raise PlantError(
+            "The descriptor matrix E is singular, and the model is improper: its output depends on "
+            "derivatives, or future values, of its input. Add a fast pole, or give it as a "
+            "transfer function."
+        )
+    return found.proper
 
 
 def _largest(M: Array, axis: int) -> Array:
@@ -82,73 +85,3 @@ def _fitted_units(system: Realization, E: Array) -> tuple[Array, float]:
     right = np.concatenate([logs.sum(axis=1), logs.sum(axis=0), [total_A]])
     units = 2.0 ** np.round(sla.lstsq(normal, right, _CLEAR, lapack_driver="gelsy")[0])
     return units[len(whole) : len(whole) + n], float(units[-1])
-
-
-def _deflated(system: Realization, E: Array) -> Realization:
-    A, C, reach = system.A, system.C, np.linalg.norm(system.C, axis=1)
-    inputs = [_Input(system.B, system.D, np.linalg.norm(system.B, axis=0), np.abs(system.D))]
-    none = _Input(*(0 * part for part in inputs[0]))
-    unit, size = np.linalg.norm(E, 2), np.linalg.norm(A, 2)
-    while len(E):
-        U, values, _ = np.linalg.svd(E)
-        rank = int(np.count_nonzero(values > _ROUNDING * unit))
-        if rank and values[rank - 1] < _CLEAR * unit:
-            raise PlantError(_NEARLY_SINGULAR)
-        if rank == len(E):
-            break
-        # The equations 0 = A2 x + B2 u fix the states along ``fixed``, and leave the others free.
-        dynamic, algebraic = U[:, :rank].T, U[:, rank:].T
-        W, pivots, V = np.linalg.svd(algebraic @ A)
-        if not pivots[-1] > _ROUNDING * size:
-            raise PlantError(
-                "The descriptor matrix E is singular, and so is s E - A for every s: the equations "
-                "do not determine the states. Check the model for a missing equation."
-            )
-        fixed, free = V[: len(pivots)].T, V[len(pivots) :].T
-        solution = -(fixed / pivots) @ W.T @ algebraic
-        inputs = _substituted(inputs, none, dynamic, solution, (E, A, C), reach)
-        E, A, C = dynamic @ E @ free, dynamic @ A @ free, C @ free
-    A = np.linalg.solve(E, A)
-    # s^k (sI - A)^-1 B is s^(k-1) B + s^(k-1) (sI - A)^-1 A B, from the highest derivative down.
-    B, terms = np.zeros((len(A), system.shape[1])), none.B_terms
-    stretch = 1 / np.linalg.svd(E, compute_uv=False).min() if len(E) else 0.0
-    for power, entering in reversed(list(enumerate(inputs))):
-        D, D_terms = entering.D + C @ B, entering.D_terms + np.outer(reach, terms)
-        if power and np.any(np.abs(D) > _CANCELLED * D_terms):
-            raise PlantError(
-                "The descriptor matrix E is singular, and the model is improper: its output "
-                "depends on derivatives, or future values, of its input. Add a fast pole, or give "
-                "it as a transfer function."
-            )
-        terms = stretch * entering.B_terms + np.linalg.norm(np.abs(A) @ np.abs(B), axis=0)
-        B = np.linalg.solve(E, entering.B) + A @ B
-    # A feedthrough that is only rounding would make the H2 norm infinite.
-    noise = np.abs(D) <= system.order * np.finfo(float).eps * D_terms
-    return Realization(A, B, C, np.where(noise, system.D, D))
-
-
-def _substituted(
-    inputs: list[_Input],
-    none: _Input,
-    dynamic: Array,
-    solution: Array,
-    matrices: tuple[Array, Array, Array],
-    reach: Array,
-) -> list[_Input]:
-    """The inputs of the ``dynamic`` equations, once the fixed states are ``solution @ B u``."""
-    E, A, C = matrices
-    gain = np.linalg.norm(solution, 2)
-    direct, delayed = np.linalg.norm(A @ solution, 2), np.linalg.norm(E, 2) * gain
-    found, lower = [], none._replace(B=np.zeros((len(E), none.B.shape[1])))
-    for entering in [*inputs, lower]:
-        states = solution @ entering.B
-        found.append(
-            _Input(
-                dynamic @ (entering.B + A @ states - E @ solution @ lower.B),
-                entering.D + C @ states,
-                entering.B_terms * (1 + direct) + lower.B_terms * delayed,
-                entering.D_terms + gain * np.outer(reach, entering.B_terms),
-            )
-        )
-        lower = entering
-    return found

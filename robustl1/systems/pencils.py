@@ -18,7 +18,7 @@ ROUNDING = 1e-12
 
 
 class Improper(NamedTuple):
-    """``proper + powers[0] s + powers[1] s^2 + ...``"""
+    """The sum of ``proper``, ``powers[0] s``, ``powers[1] s^2`` and so on."""
 
     proper: Realization
     powers: Sequence[Array] = ()
@@ -55,10 +55,10 @@ class Improper(NamedTuple):
         A = np.vstack([dynamics, np.eye(chain, len(E), n + m), equations @ signals])
         B = np.vstack([np.zeros((n + chain, feed.shape[1])), -feed])
         D = np.zeros((len(read), B.shape[1]))
-        return explicit(E, Realization(A, B, read @ signals, D), tol)
+        return solved(E, Realization(A, B, read @ signals, D), tol)
 
 
-def explicit(E: Array, system: Realization, tol: float = ROUNDING) -> Improper:
+def solved(E: Array, system: Realization, tol: float = ROUNDING) -> Improper:
     """Remove the algebraic variables. Raises `numpy.linalg.LinAlgError` if they are not fixed."""
     pencil = _Pencil(E, system, tol)
     while algebraic := pencil.reduce_rows():

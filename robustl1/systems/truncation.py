@@ -4,7 +4,8 @@ The Gramians are the controller's diagonal blocks of those of the closed loop (C
 and Bosgra's closed-loop balancing), so the controller itself may be unstable.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg as sla
@@ -103,14 +104,22 @@ def _unit_root(A: Array, C: Array) -> Array:
     return root / (np.linalg.norm(root) + TINY)
 
 
+def split_modes(
+    system: Realization, chosen: Callable[[float, float], bool]
+) -> tuple[Realization, Realization]:
+    """The modes whose real and imaginary parts are chosen, and the others with the feedthrough."""
+    system = system.equilibrated()
+    A, Z, k = sla.schur(system.A, sort=chosen)
+    X = sla.solve_sylvester(A[:k, :k], -A[k:, k:], -A[:k, k:]) if 0 < k < len(A) else A[:k, k:]
+    B, C = Z.T @ system.B, system.C @ Z
+    first = Realization(A[:k, :k], B[:k] - X @ B[k:], C[:, :k], np.zeros(system.shape))
+    return first, Realization(A[k:, k:], B[k:], C[:, k:] + C[:, :k] @ X, system.D)
+
+
 def without_fast_modes(K: Realization, cutoff: float) -> Realization | None:
     """A continuous controller with its modes beyond ``cutoff`` replaced by their static gain."""
-    K = K.equilibrated()
     try:
-        A, Z, k = sla.schur(K.A, sort=lambda re, im: np.hypot(re, im) < cutoff)
-        X = sla.solve_sylvester(A[:k, :k], -A[k:, k:], -A[:k, k:]) if k else A[:0]
-        B, C = Z.T @ K.B, K.C @ Z
-        D = K.D - (C[:, k:] + C[:, :k] @ X) @ np.linalg.solve(A[k:, k:], B[k:])
+        slow, fast = split_modes(K, lambda re, im: np.hypot(re, im) < cutoff)
+        return replace(slow, D=fast.D - fast.C @ np.linalg.solve(fast.A, fast.B))
     except np.linalg.LinAlgError:
         return None
-    return Realization(A[:k, :k], B[:k] - X @ B[k:], C[:, :k], D)
