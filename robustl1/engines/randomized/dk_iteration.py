@@ -2,6 +2,10 @@
 
 After Doyle, "Structured uncertainty in control system design": ``|D lft(P, K) D^-1|`` is lowered
 over ``K`` by H-infinity synthesis and over ``D`` by a fit, in turn. It finds a local optimum.
+
+A fit for a fixed ``K`` stalls well above that, since the optimal ``K`` leaves the gain flat, and
+any change of ``D`` alone raises it somewhere. So the fit may change the loop too, by a Youla
+parameter with a few fixed poles. That change is dropped, and the next synthesis does it better.
 """
 
 import math
@@ -11,7 +15,6 @@ from typing import Any
 
 import numpy as np
 import scipy.optimize
-from scipy.special import logsumexp, softmax
 
 from robustl1.engines.randomized.dynamic_scalings import Scalings, scaled_plant
 from robustl1.engines.riccati import RiccatiProblem, hinf_score, minimize_hinf
@@ -28,18 +31,21 @@ _AMPLE, _ENOUGH = 0.7, 0.9
 # The orders of the scalings, and the most rounds at each. One that keeps this share has stalled.
 _ORDERS, _ROUNDS, _STALLED = (0, 1, 2, 4), 12, 0.99
 # The gap of a K step. The next D step changes the problem by more than that.
-_STEP_TOL = 0.02
+_STEP_TOL = 0.01
 # Limits on the logarithms of a gain and of a damping, which keep a scaling well conditioned.
 _LOG_GAIN, _LOG_DAMPING = (-20.0, 20.0), (-4.0, 8.0)
-# The powers of the soft maximum. A low one also lowers the gain away from the peak, which is what
-# lets K improve.
-_LOW_POWER, _HIGH_POWER = 4.0, 24.0
+# The powers of the soft maximum. A low one finds the way, and a high one the peak.
+_LOW_POWER, _HIGH_POWER = 8.0, 100.0
+# The Youla parameter of a fit has so many poles, and its derivatives at most so many numbers.
+_YOULA_POLES, _YOULA_ENTRIES = 20, 4_000_000
+# A combination of its terms that changes the loop by less than this share is left out.
+_NO_EFFECT = 1e-6
 # The grid has so many points, and reaches this factor beyond the poles.
 _GRID_POINTS, _GRID_MARGIN = 120, 30
 # A pole this much slower than the fastest is an integrator.
 _INTEGRATOR = 1e-7
 # Each fit of the scalings is rough, since the next controller changes the problem.
-_FIT_OPTIONS = {"maxiter": 40, "ftol": 1e-5}
+_FIT_OPTIONS = {"maxiter": 80, "ftol": 1e-6, "maxcor": 30}
 
 
 @dataclass(frozen=True)
@@ -138,6 +144,26 @@ class _Iteration:
         ends = rates.min() / _GRID_MARGIN, rates.max() * _GRID_MARGIN
         return np.append(np.geomspace(*ends, _GRID_POINTS), resonances)
 
+    def changes(self, K: Realization, rates: Array, left: Array, right: Array) -> Array:
+        """Changes of the loop that a controller can make, orthonormal once they are scaled."""
+        hard, s = self.hard, 1j * rates
+        points = (1 + s) / (1 - s) if hard.discrete else s
+        (nz, nw), P, gains = (hard.nz, hard.nw), hard.system.evaluate(points), K.evaluate(points)
+        from_u = P[:, :nz, nw:] @ np.linalg.inv(np.eye(hard.ncon) - gains @ P[:, nz:, nw:])
+        to_y = np.linalg.inv(np.eye(hard.nmeas) - P[:, nz:, nw:] @ gains) @ P[:, nz:, :nw]
+        count = min(_YOULA_POLES, _YOULA_ENTRIES // (gains.size * nz * nw))
+        corners = np.geomspace(rates.min(), rates.max(), count)[:, None]
+        # Each term is a band between two corners, so that terms hardly overlap.
+        terms = np.diff(corners / (s + corners), axis=0, prepend=0)
+        found = np.einsum("kf,fia,fbj->kabfij", terms, from_u, to_y).reshape(-1, len(s), nz, nw)
+        found = np.where(np.isfinite(found), found, 0.0)
+        scaled = np.ascontiguousarray(found * left[:, :, None] / right[:, None])
+        rows = scaled.reshape(len(found), len(s) * nz * nw).view(float)
+        lengths = np.linalg.norm(rows, axis=1, keepdims=True) + TINY
+        squares, vectors = np.linalg.eigh((rows / lengths) @ (rows / lengths).T)
+        kept = squares > _NO_EFFECT**2 * squares.max(initial=0.0)
+        return np.tensordot((vectors[:, kept] / np.sqrt(squares[kept]) / lengths).T, found, 1)
+
     def fit(
         self, factors: _ScalingFamily, K: Realization, order: int, limits: Array
     ) -> _ScalingFamily:
@@ -154,23 +180,36 @@ class _Iteration:
         if order > 1:
             low[:, 2::2], high[:, 2::2] = _LOG_DAMPING
 
-        def objective(logs: Array, power: float) -> tuple[float, Array]:
-            magnitudes, slopes = _ScalingFamily(logs.reshape(shape)).magnitudes(rates)
+        def sides(logs: Array) -> tuple[Array, Array, Array]:
+            magnitudes, slopes = _ScalingFamily(logs).magnitudes(rates)
             left, right = (np.exp(side[:, :-1] @ magnitudes).T for side in (self.z, self.w))
-            U, values, V = np.linalg.svd(left[:, :, None] * T / right[:, None], full_matrices=False)
+            return left, right, slopes
+
+        left, right, _ = sides(factors.logs)
+        peak = np.linalg.norm(left[:, :, None] * T / right[:, None], 2, axis=(1, 2)).max()
+        changes = self.changes(K, rates, left, right).reshape(-1, T.size) * peak * len(rates) ** 0.5
+
+        def objective(x: Array, power: float) -> tuple[float, Array]:
+            left, right, slopes = sides(x[: low.size].reshape(shape))
+            scales = left[:, :, None] / right[:, None]
+            moved = T + (x[low.size :] @ changes).reshape(T.shape)
+            U, values, V = np.linalg.svd(scales * moved, full_matrices=False)
             exponents = power * np.log(values + TINY)
-            weights = softmax(exponents)
+            weights = np.exp(exponents - exponents.max())
+            total = weights.sum()
+            weights /= total
             pull = np.einsum("fik,fk->fi", np.abs(U) ** 2, weights) @ self.z
             pull -= np.einsum("fkj,fk->fj", np.abs(V) ** 2, weights) @ self.w
-            return logsumexp(exponents) / power, np.einsum(
-                "gpf,fg->gp", slopes, pull[:, :-1]
-            ).ravel()
+            steepest = scales * ((U * (weights / (values + TINY))[:, None]) @ V).conj()
+            gradient = np.einsum("gpf,fg->gp", slopes, pull[:, :-1]), changes @ steepest.ravel()
+            return (exponents.max() + np.log(total)) / power, np.append(*gradient).real
 
-        def descend(logs: Array, power: float) -> Any:
-            bounds = scipy.optimize.Bounds(low.ravel(), high.ravel())
+        def descend(x: Array, power: float) -> Any:
+            free = np.full(len(changes), np.inf)
+            bounds = scipy.optimize.Bounds(np.append(low, -free), np.append(high, free))
             return scipy.optimize.minimize(
                 objective,
-                np.clip(logs.ravel(), bounds.lb, bounds.ub),
+                np.clip(x, bounds.lb, bounds.ub),
                 args=(power,),
                 method="L-BFGS-B",
                 jac=True,
@@ -178,10 +217,9 @@ class _Iteration:
                 options=_FIT_OPTIONS,
             )
 
-        best = min(
-            (descend(start.logs, _LOW_POWER) for start in starts), key=lambda found: found.fun
-        )
-        return _ScalingFamily(descend(best.x, _HIGH_POWER).x.reshape(shape))
+        begun = (np.append(start.logs, np.zeros(len(changes))) for start in starts)
+        best = min((descend(x, _LOW_POWER) for x in begun), key=lambda found: found.fun)
+        return _ScalingFamily(descend(best.x, _HIGH_POWER).x[: low.size].reshape(shape))
 
     def synthesize(self, factors: _ScalingFamily, standing: Standing) -> Engine[Outcome]:
         """The K step, in half of the time that is left. Its design is offered with its scalings."""
@@ -202,20 +240,27 @@ def dk_score(candidate: Candidate) -> Score:
 
 
 def dk_iteration(
-    hard: Plant, structure: Structure, gamma: float, standing: Standing
+    hard: Plant,
+    structure: Structure,
+    gamma: float,
+    standing: Standing,
+    *,
+    target: float = 0.0,
+    highest: int = _ORDERS[-1],
 ) -> Engine[None]:
     """Look for scalings of the lowest order that leave room below ``gamma``.
 
-    Once ``gamma`` is met, half of the time is left for the soft design.
+    Once ``gamma`` is met, half of the time is left for the soft design. With ``gamma = 0``, it
+    goes on to ``target``, or until scalings of the ``highest`` order stall.
     """
     iteration, budget = _Iteration(hard, structure), standing.budget
     factors = _ScalingFamily(np.zeros((sum(iteration.counts) - 1, 1)))
     limits = np.log(np.sort(iteration.grid(hard.system))[[0, -1]])
     step = yield from iteration.synthesize(factors, standing)
     found, cut = step.design(), step.stopped
-    for order in _ORDERS:
+    for order in (order for order in _ORDERS if order <= highest):
         for count in range(_ROUNDS):
-            if standing.upper <= _AMPLE * gamma:
+            if standing.upper <= max(_AMPLE * gamma, target):
                 return
             if standing.upper < gamma and budget.elapsed > budget.remaining:
                 raise OutOfTime
