@@ -76,6 +76,7 @@ nav:
       - Smaller controllers: reduction.md
       - MAT-files: files.md
       - C code: export.md
+      - From MATLAB or a shell: command-line.md
   - Reference:
       - What is public: reference.md
       - Size limits and threads: limits.md

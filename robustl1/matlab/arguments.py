@@ -1,14 +1,27 @@
-"""MATLAB's ways to leave an argument out and to pass options."""
+"""MATLAB's ways to pass arguments: ``[]`` for none, pairs of a name and a value, and structs."""
 
-import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from robustl1.errors import OptionError
-from robustl1.results import Result
 from robustl1.systems.weighting import is_empty
 
-Options = Mapping[str, Any] | None
+
+class Struct(dict[str, Any]):
+    """A dict whose entries are attributes too, as the fields of MATLAB's structs are."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(f"There is no field {name}. The fields are {', '.join(self)}.")
+        return self[name]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        self[name] = value
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self]
 
 
 def given(arguments: Mapping[str, Any]) -> dict[str, Any]:
@@ -16,15 +29,33 @@ def given(arguments: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in arguments.items() if not is_empty(value)}
 
 
-def solve_options(solve: Callable[..., Result], opts: Any, keywords: Mapping[str, Any]) -> Any:
-    """The options for ``solve``, from MATLAB's options argument and from keywords."""
-    if not is_empty(opts) and not isinstance(opts, Mapping):
-        raise OptionError(f"opts must be a dict such as {{'tol': 1e-3}}, not {opts!r}.")
-    chosen = given({} if is_empty(opts) else opts) | given(keywords)
-    parameters = inspect.signature(solve).parameters.values()
-    known = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
-    if unknown := [repr(name) for name in chosen if name not in known]:
-        raise OptionError(
-            f"This design has no option {', '.join(unknown)}. Choose from {', '.join(known)}."
-        )
-    return chosen
+def split_pairs(args: Sequence[Any], first: int = 0) -> tuple[list[Any], dict[str, Any]]:
+    """The leading arguments, and the pairs ``'Name', value`` that follow, from ``first`` on."""
+    count = next((i for i, arg in enumerate(args) if i >= first and isinstance(arg, str)), None)
+    count = len(args) if count is None else count
+    names, values = args[count::2], args[count + 1 :: 2]
+    for i, name in enumerate(names):
+        if not isinstance(name, str) or i == len(values):
+            raise OptionError(f"{name!r:.40} must be a name, followed by its value.")
+    return list(args[:count]), dict(zip(names, values, strict=True))
+
+
+def plain(value: Any) -> Any:
+    """A row or a column as a flat array, and an array of one entry as that entry."""
+    if not isinstance(value, np.ndarray) or value.ndim > 2 or value.size != max((1, *value.shape)):
+        return value
+    return value.item() if value.size == 1 else value.ravel()
+
+
+def is_on(name: str, value: Any) -> bool:
+    """MATLAB's ``'on'`` and ``'off'``, or a truth value."""
+    if isinstance(value, str) and value.lower() in ("on", "off"):
+        return value.lower() == "on"
+    if isinstance(value, bool | int | np.bool_) and value in (0, 1):
+        return bool(value)
+    raise OptionError(f"{name} must be 'on' or 'off', not {value!r}.")
+
+
+def wrong_call(function: str, forms: str, count: int) -> OptionError:
+    """The error for arguments that fit no call form."""
+    return OptionError(f"{function} takes {forms}, not these {count} argument(s).")

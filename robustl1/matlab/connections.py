@@ -1,48 +1,22 @@
-"""Connecting models. Numbers and matrices stand for static gains in any time base."""
+"""Connecting models by position. Numbers and matrices stand for static gains in any time base."""
 
-import re
-from collections.abc import Sequence
+from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import control as ct
 import numpy as np
 
 from robustl1.errors import OptionError, PlantError
-from robustl1.files import assembly
-from robustl1.matlab.models import tf
-from robustl1.matlab.precedence import yielding
-from robustl1.models import algebra
-from robustl1.models.elements import uss
-from robustl1.models.model import UncertainModel
+from robustl1.files.objects import ModelArray
+from robustl1.matlab.lti import arithmetic, properties
+from robustl1.matlab.lti import operands as forms
+from robustl1.matlab.lti.arithmetic import for_each, operand
+from robustl1.matlab.lti.classes import gives_models
+from robustl1.matlab.lti.ratios import table_of
 from robustl1.runtime import options
-from robustl1.systems.channels import channel_indices, signal_names
-from robustl1.systems.convert import common_time_base, realize, to_statespace
-from robustl1.systems.realization import Array, Realization
-from robustl1.systems.weighting import is_empty
-
-
-def _side_by_side(systems: Sequence[Any]) -> tuple[list[Realization], Any]:
-    if not systems:
-        raise OptionError("There is nothing to connect. Pass at least one model.")
-    named = {f"sys{i}": sys for i, sys in enumerate(systems, 1)}
-    return [realize(sys, name) for name, sys in named.items()], common_time_base(named)
-
-
-def _has_model(*systems: Any) -> bool:
-    return any(isinstance(sys, UncertainModel) for sys in systems)
-
-
-def _wire(parts: Sequence[Realization], feed: Array, loop: Array, gather: Array) -> Realization:
-    """Close ``u = feed w + loop y`` around ``y = diag(parts) u``, and return ``z = gather y``."""
-    before = Realization.static(np.hstack([feed, np.eye(len(feed))]))
-    after = Realization.static(np.vstack([gather, np.eye(gather.shape[1])]))
-    try:
-        return (after @ Realization.diagonal(*parts) @ before).lft(Realization.static(loop))
-    except np.linalg.LinAlgError:
-        raise PlantError(
-            "The connection is not well posed: the feedthrough around a loop has gain 1. Check "
-            "the signs, or add dynamics to the loop."
-        ) from None
+from robustl1.systems.convert import common_time_base
+from robustl1.systems.realization import Array
 
 
 def _links(targets: int, sources: int, pairs: Any) -> Array:
@@ -52,12 +26,14 @@ def _links(targets: int, sources: int, pairs: Any) -> Array:
     return links
 
 
+@gives_models
+@for_each
 def lft(sys1: Any, sys2: Any, nu: int | None = None, ny: int | None = None) -> Any:
     """Form the star product: ``lft(P, K)`` closes the lower loop, and ``lft(Delta, P)`` the upper.
 
     Parameters
     ----------
-    sys1, sys2 : StateSpace, TransferFunction or array_like
+    sys1, sys2 : model or array_like
         The upper and the lower model.
     nu : int, optional
         The first ``nu`` outputs of ``sys2`` drive the last ``nu`` inputs of ``sys1``.
@@ -76,9 +52,7 @@ def lft(sys1: Any, sys2: Any, nu: int | None = None, ny: int | None = None) -> A
     >>> lft(ss(2, [1, 1], [1, 1], 0, -1), -1.5).A
     array([[0.5]])
     """
-    if _has_model(sys1, sys2):
-        return uss(sys1).lft(sys2, *(-1 if count is None else count for count in (nu, ny)))
-    parts, dt = _side_by_side([sys1, sys2])
+    parts = operand(sys1, "sys1"), operand(sys2, "sys2")
     (p1, m1), (p2, m2) = (part.shape for part in parts)
     nu = min(m1, p2) if nu is None else options.count("nu", nu, minimum=0)
     ny = min(p1, m2) if ny is None else options.count("ny", ny, minimum=0)
@@ -91,21 +65,23 @@ def lft(sys1: Any, sys2: Any, nu: int | None = None, ny: int | None = None) -> A
         )
     pairs = [(m1 - nu + i, p1 + i) for i in range(nu)] + [(m1 + i, p1 - ny + i) for i in range(ny)]
     links = _links(m1 + m2, p1 + p2, pairs)
-    system = _wire(parts, np.eye(m1 + m2)[:, cols], links, np.eye(p1 + p2)[rows])
     names = []
     for side, kept, sizes in (("input_labels", cols, (m1, m2)), ("output_labels", rows, (p1, p2))):
         both = [*getattr(sys1, side, [""] * sizes[0]), *getattr(sys2, side, [""] * sizes[1])]
         chosen = [both[i] for i in kept]
-        names.append(chosen if all(chosen) and len(set(chosen)) == len(chosen) else None)
-    return to_statespace(system, dt, *names)
+        names.append(tuple(chosen) if all(chosen) else None)
+    feed, gather = np.eye(m1 + m2)[:, cols], np.eye(p1 + p2)[rows]
+    return arithmetic.wire(parts, feed, links, gather, (names[0], names[1]))
 
 
+@gives_models
+@for_each
 def feedback(sys1: Any, sys2: Any = 1, *args: Any) -> Any:
     """Close a negative feedback loop with ``sys1`` forward and ``sys2`` in the return path.
 
     Parameters
     ----------
-    sys1, sys2 : StateSpace, TransferFunction or array_like
+    sys1, sys2 : model or array_like
         The models. A number stands for that multiple of the identity.
     *args
         ``sign``, which is +1 for positive feedback; or ``feedin, feedout``, the inputs and outputs
@@ -125,26 +101,20 @@ def feedback(sys1: Any, sys2: Any = 1, *args: Any) -> Any:
     sign: Any = args[-1] if len(args) % 2 else -1
     if len(args) > 3 or np.ndim(sign) or sign not in (1, -1):
         raise OptionError("After the models, feedback takes feedin, feedout and a sign of 1 or -1.")
-    if _has_model(sys1, sys2):
-        return _model_feedback(sys1, sys2, sign, args[: len(args) // 2 * 2])
-    pair = sys1, sys2
-    fractions = [isinstance(sys, ct.TransferFunction) and sys.issiso() for sys in pair]
-    numbers = [isinstance(sys, int | float) for sys in pair]
-    if len(args) < 2 and any(fractions) and sum(fractions) + sum(numbers) == 2:
-        dt = common_time_base({"sys1": sys1, "sys2": sys2})
-        polynomials = [(s.num, s.den) if isinstance(s, ct.LTI) else (s, 1) for s in pair]
-        (n1, d1), (n2, d2) = ([np.ravel(p) for p in both] for both in polynomials)
-        den = np.polysub(np.polymul(d1, d2), sign * np.polymul(n1, n2))
-        if den.any():
-            return yielding(ct.tf(np.polymul(n1, d2), den, dt))
-    (forward, back), dt = _side_by_side(pair)
-    if numbers[0]:
-        forward = Realization.static(sys1 * np.eye(back.shape[0]))
+    forward, back = operand(sys1, "sys1"), operand(sys2, "sys2")
+    if len(args) < 2 and (loop := _loop_of_ratios(forward, back, sign)) is not None:
+        return loop
+    if not forms.is_model(forward) and forward.size == 1:
+        forward = forward * np.eye(back.shape[0])
     p, m = forward.shape
     feedin = _from_one(args[0], "feedin", m) if len(args) > 1 else range(m)
     feedout = _from_one(args[1], "feedout", p) if len(args) > 1 else range(p)
-    if numbers[1]:
-        back = Realization.static(sys2 * np.eye(len(feedin)))
+    if back.shape == (1, 1) and len(feedin) == len(feedout) > 1:
+        back = (
+            arithmetic.multiply(back, np.eye(len(feedin)))
+            if forms.is_model(back)
+            else back * np.eye(len(feedin))
+        )
     if back.shape != (len(feedin), len(feedout)):
         raise PlantError(
             f"sys2 is {back.shape[0]} by {back.shape[1]}, but the loop around sys1 needs it "
@@ -153,20 +123,25 @@ def feedback(sys1: Any, sys2: Any = 1, *args: Any) -> Any:
     pairs = [(j, p + i) for i, j in enumerate(feedin)] + [(m + i, j) for i, j in enumerate(feedout)]
     links = _links(m + len(feedout), p + len(feedin), pairs)
     links[:m] *= sign
-    system = _wire([forward, back], np.eye(len(links), m), links, np.eye(p, links.shape[1]))
-    names = (getattr(sys1, side, None) for side in ("input_labels", "output_labels"))
-    return to_statespace(system, dt, *names)
+    feed, gather = np.eye(len(links), m), np.eye(p, links.shape[1])
+    return arithmetic.wire([forward, back], feed, links, gather, forms.names_of(forward))
 
 
-def _model_feedback(sys1: Any, sys2: Any, sign: float, channels: Sequence[Any]) -> UncertainModel:
-    back = algebra.expression(sys2, "sys2")
-    forward = algebra.expression(
-        sys1 * np.eye(back.shape[0]) if isinstance(sys1, int | float) else sys1, "sys1"
-    )
-    p, m = forward.shape
-    feedin = _from_one(channels[0], "feedin", m) if channels else range(m)
-    feedout = _from_one(channels[1], "feedout", p) if channels else range(p)
-    return UncertainModel(algebra.feedback(forward, back, sign, feedin, feedout))
+def _loop_of_ratios(forward: Any, back: Any, sign: float) -> Any:
+    """The loop of two transfer functions of one channel, if its polynomials are accurate."""
+    pair = forward, back
+    if any(part.shape != (1, 1) for part in pair) or not any(map(forms.is_model, pair)):
+        return None
+    tables = [forms.as_ratios(part) for part in pair]
+    if tables[0] is None or tables[1] is None:
+        return None
+    dt = common_time_base({"sys1": forward, "sys2": back})
+    difference = table_of(1.0) + table_of(-sign) * tables[0] * tables[1]
+    if not difference.item().num.any() or not (
+        loop := tables[0] / difference
+    ).item().keeps_its_poles(dt):
+        return None
+    return forms.with_names(forms.from_ratios(loop, dt), forms.names_of(forward))
 
 
 def _from_one(indices: Any, name: str, count: int) -> list[int]:
@@ -176,131 +151,123 @@ def _from_one(indices: Any, name: str, count: int) -> list[int]:
     return [number - 1 for number in numbers]
 
 
-def sumblk(formula: str, size: int = 1) -> ct.StateSpace:
-    """Build a summing junction for `connect`.
+def _in_turn(operate: Callable[..., Any], own: Any, systems: Any, names: dict[str, Any]) -> Any:
+    """Combine models, and name the result as python-control's function ``own`` would."""
+    if not systems or any(
+        isinstance(sys, ct.NonlinearIOSystem) and not forms.is_model(sys) for sys in systems
+    ):
+        return own(*systems, **names)
+    model = operate(systems)
+    if len(systems) == 1 and forms.is_model(model):
+        model = properties.duplicate(model)
+    if names:
+        model.update_names(**names)
+    return model
+
+
+@gives_models
+def series(*sys: Any, **names: Any) -> Any:
+    """Connect models one after another: ``series(G1, G2)`` is ``G2 * G1``.
 
     Parameters
     ----------
-    formula : str
-        A sum of signal names, such as ``"e = r - y"``.
-    size : int
-        The number of channels of each signal.
+    *sys : model or array_like
+        The models, in the order in which the signal passes them.
+    **names
+        ``inputs``, ``outputs``, ``states`` and ``name``, as in python-control.
 
     Returns
     -------
-    StateSpace
+    model
 
     Examples
     --------
-    >>> from robustl1.matlab import sumblk
-    >>> sumblk("e = r - y").D
-    array([[ 1., -1.]])
+    >>> from robustl1.matlab import dcgain, series, tf
+    >>> dcgain(series(tf(1, [1, 2]), 4))
+    2.0
     """
-    size, name = options.count("size", size), r"\s*\w+(?:\[\d+\]|\(\d+\))?\s*"
-    parts = re.fullmatch(f"({name})=(\\s*[+-]?{name}(?:[+-]{name})*)", str(formula))
-    if parts is None:
-        raise OptionError(f"formula must be a sum of names such as 'e = r - y', not {formula!r}.")
-    gains: dict[str, float] = {}
-    for sign, term in re.findall(f"([+-]?)({name})", parts[2]):
-        gains[term.strip()] = gains.get(term.strip(), 0.0) + (-1.0 if sign == "-" else 1.0)
-    inputs, outputs = (
-        [label for base in side for label in (signal_names(base, size) if size > 1 else [base])]
-        for side in (gains, [parts[1].strip()])
-    )
-    junction = Realization.static(np.kron(list(gains.values()), np.eye(size)))
-    return to_statespace(junction, None, inputs, outputs)
+    return _in_turn(lambda parts: reduce(arithmetic.multiply, parts[::-1]), ct.series, sys, names)
 
 
-def connect(*args: Any) -> ct.StateSpace:
-    """Connect models wherever an output and an input have the same name.
+@gives_models
+def parallel(*sys: Any, **names: Any) -> Any:
+    """Add models.
 
     Parameters
     ----------
-    *args
-        The models, then the inputs and then the outputs of the whole. Each of the last two is a
-        name or a list of names; ``"x"`` covers ``x[0], x[1], ...``.
+    *sys, **names
+        As for `series`.
 
     Returns
     -------
-    StateSpace
+    model
 
     Examples
     --------
-    >>> from robustl1.matlab import connect, sumblk, tf
-    >>> G = tf(3, [1, 1], InputName="e", OutputName="y")
-    >>> connect(G, sumblk("e = r - y"), "r", ["e", "y"]).dcgain().ravel()
-    array([0.25, 0.75])
+    >>> from robustl1.matlab import dcgain, parallel, tf
+    >>> dcgain(parallel(tf(1, [1, 2]), 4))
+    4.5
     """
-    models = args[:-2]
-    if not models or not all(isinstance(sys, ct.LTI) for sys in models):
-        raise OptionError(
-            "connect takes named models, then the input names, then the output names."
-        )
-    for side in args[-2:]:
-        if np.asarray(side).dtype.kind != "U":
-            raise OptionError(f"connect takes inputs and outputs as names or lists, not {side!r}.")
-    parts, dt = _side_by_side(models)
-    sinks = [name for sys in models for name in sys.input_labels]
-    sources = [name for sys in models for name in sys.output_labels]
-    if repeated := sorted({name for name in sources if sources.count(name) > 1}):
-        raise PlantError(
-            f"Several models have the output {', '.join(repeated)}. Give each its own OutputName."
-        )
-    signals = list(dict.fromkeys(sinks + sources))
-    inputs, outputs = (
-        [signals[i] for i in channel_indices(names, signals, what)]
-        for names, what in zip(args[-2:], ("inputs", "outputs"), strict=True)
-    )
-    # An input of the whole adds to the signal of its name, and can be an output too.
-    sources += inputs
-    if loose := [name for name in sinks + outputs if name not in sources]:
-        raise PlantError(
-            f"Nothing drives {', '.join(dict.fromkeys(loose))}. Check the spelling, or list it "
-            "among the inputs."
-        )
-    parts.append(Realization.static(np.eye(len(inputs))))
-    drives = np.equal.outer(np.array(sinks + outputs, dtype=object), sources).astype(float)
-    links = np.vstack([drives[: len(sinks)], np.zeros((len(inputs), len(sources)))])
-    feed = np.eye(len(links), len(inputs), k=-len(sinks))
-    return to_statespace(_wire(parts, feed, links, drives[len(sinks) :]), dt, inputs, outputs)
+    return _in_turn(lambda parts: reduce(arithmetic.add, parts), ct.parallel, sys, names)
 
 
-def _joined(systems: Sequence[Any], shared: int | None) -> Any:
-    """Models that share their outputs (0), their inputs (1) or nothing. ``[]`` is left out."""
-    systems = [sys for sys in systems if not is_empty(sys)]
-    if _has_model(*systems):
-        if shared is None:
-            values = [algebra.expression(sys, f"sys{i}") for i, sys in enumerate(systems, 1)]
-            return UncertainModel(algebra.block_diagonal(values, "systems"))
-        return uss([[sys] for sys in systems] if shared else [systems])
-    parts, dt = _side_by_side(systems)
-    whole = Realization.diagonal(*parts)
-    if shared is not None:
-        sizes = [part.shape[shared] for part in parts]
-        if len(set(sizes)) > 1:
-            side = ("outputs", "inputs")[shared]
-            raise PlantError(f"The models have {sizes} {side}. Give them equally many.")
-        copies = Realization.static(np.tile(np.eye(sizes[0]), len(parts)))
-        whole = whole @ copies.T if shared else copies @ whole
-    kinds = {isinstance(sys, ct.StateSpace) for sys in systems if isinstance(sys, ct.LTI)}
-    if kinds != {False}:
-        return to_statespace(whole, dt) if kinds else whole.D
-    # Transfer functions stay such, or a pole that they share would appear twice, once hidden.
-    num = np.zeros(whole.shape, dtype=object)
-    den, row, col = num + 1, 0, 0
-    for table in map(tf, systems):
-        block = np.s_[row : row + table.noutputs, col : col + table.ninputs]
-        num[block], den[block] = table.num_array, table.den_array
-        row, col = row + table.noutputs * (shared != 0), col + table.ninputs * (shared != 1)
-    return yielding(assembly.transfer_function(num, den, dt, {}))
+@gives_models
+def append(*sys: Any, **names: Any) -> Any:
+    """Set independent models along a diagonal, as `blkdiag` does.
+
+    Parameters
+    ----------
+    *sys, **names
+        As for `series`.
+
+    Returns
+    -------
+    model
+
+    Examples
+    --------
+    >>> from robustl1.matlab import append, dcgain, tf
+    >>> dcgain(append(tf(1, [1, 1]), 2))
+    array([[1., 0.],
+           [0., 2.]])
+    """
+    return _in_turn(lambda parts: arithmetic.join(None, *parts), ct.append, sys, names)
 
 
+@gives_models
+def stack(dim: int, *models: Any) -> Any:
+    """Form an array of models, which is a list on whose entries functions act one by one.
+
+    Parameters
+    ----------
+    dim : int
+        1: arrays have one dimension here.
+    *models
+        Models, or arrays of them.
+
+    Returns
+    -------
+    list
+
+    Examples
+    --------
+    >>> from robustl1.matlab import dcgain, stack, tf
+    >>> dcgain(2 * stack(1, tf(1, [1, 1]), tf(1, [1, 2])))
+    [2.0, 1.0]
+    """
+    if options.count("dim", dim) != 1:
+        raise OptionError("Arrays of models have one dimension here. Pass dim=1.")
+    parts = (each if isinstance(each, list) else [each] for each in models)
+    return ModelArray(arithmetic.multiply(1, model) for part in parts for model in part)
+
+
+@gives_models
 def horzcat(*systems: Any) -> Any:
     """Form ``[sys1, sys2, ...]``, whose outputs add.
 
     Parameters
     ----------
-    *systems : StateSpace, TransferFunction or array_like
+    *systems : model or array_like
         Models with equally many outputs.
 
     Returns
@@ -314,15 +281,16 @@ def horzcat(*systems: Any) -> Any:
     >>> horzcat(1, -tf(1, [1, 2])).dcgain()
     array([[ 1. , -0.5]])
     """
-    return _joined(systems, 0)
+    return arithmetic.join(0, *systems)
 
 
+@gives_models
 def vertcat(*systems: Any) -> Any:
     """Form ``[sys1; sys2; ...]``, whose inputs are shared.
 
     Parameters
     ----------
-    *systems : StateSpace, TransferFunction or array_like
+    *systems : model or array_like
         Models with equally many inputs.
 
     Returns
@@ -336,15 +304,16 @@ def vertcat(*systems: Any) -> Any:
     >>> vertcat(1, tf(1, [1, 2])).noutputs
     2
     """
-    return _joined(systems, 1)
+    return arithmetic.join(1, *systems)
 
 
+@gives_models
 def blkdiag(*systems: Any) -> Any:
     """Set independent models along a diagonal.
 
     Parameters
     ----------
-    *systems : StateSpace, TransferFunction or array_like
+    *systems : model or array_like
         The models.
 
     Returns
@@ -359,4 +328,4 @@ def blkdiag(*systems: Any) -> Any:
     array([[1., 0.],
            [0., 2.]])
     """
-    return _joined(systems, None)
+    return arithmetic.join(None, *systems)

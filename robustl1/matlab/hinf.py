@@ -7,30 +7,38 @@ import numpy as np
 
 from robustl1.designs import hinf
 from robustl1.errors import OptionError
-from robustl1.matlab.arguments import Options, given, solve_options
+from robustl1.matlab.arguments import given, plain
+from robustl1.matlab.lti.classes import gives_models
+from robustl1.matlab.settings import RICCATI, solve_options
 from robustl1.models.weighted import augw
 from robustl1.results import Result
-from robustl1.systems.convert import real_array
+from robustl1.runtime.arrays import real_values
+from robustl1.systems.weighting import is_empty
 
 
+@gives_models
 def hinfsyn(
     P: Any,
     nmeas: Any = None,
     ncon: Any = None,
     gamma: Any = None,
-    opts: Options = None,
-    *,
+    opts: Any = None,
+    *more: Any,
     tol: float | None = None,
     time_limit: float | None = None,
+    **settings: Any,
 ) -> Result:
     """Minimize the H-infinity norm of ``lft(P, K)``, in continuous or discrete time.
 
     Parameters
     ----------
-    P, nmeas, ncon, opts, tol, time_limit
-        As for `l1syn`. As in MATLAB, ``opts`` may take the place of ``gamma``.
+    P, nmeas, ncon, tol, time_limit
+        As for `l1syn`.
     gamma : float or [float, float], optional
         A level to reach, or the range ``[gmin, gmax]`` in which to search.
+    opts, *more, **settings
+        `hinfsynOptions`, or its pairs or keywords. They may take the place of ``gamma``. The old
+        form ``hinfsyn(P, nmeas, ncon, gmin, gmax, tol)`` works too.
 
     Returns
     -------
@@ -49,15 +57,21 @@ def hinfsyn(
     >>> round(norm(CL, inf) / gamma, 6)
     1.0
     """
-    if isinstance(gamma, Mapping) and opts is None:
-        gamma, opts = None, gamma
-    chosen = solve_options(hinf.hinfsyn, opts, {"tol": tol, "time_limit": time_limit})
-    counts = given({"nmeas": nmeas, "ncon": ncon})
-    if np.size(gamma) != 2:
-        return hinf.hinfsyn(P, **counts, **given({"gamma": gamma}), **chosen)
-    least, most = gamma if gamma[1] == np.inf else real_array(gamma, "gamma").ravel()
-    if not 0 <= least <= most:
-        raise OptionError(f"gamma must be a range with 0 <= gmin <= gmax, not {gamma!r}.")
+    rest = [gamma, opts, *more]
+    count = next((i for i, arg in enumerate(rest) if isinstance(arg, str | Mapping)), len(rest))
+    numbers = [arg for arg in rest[:count] if not is_empty(arg)]
+    # The old form's further numbers pick a Riccati solver, its tolerances and a display.
+    old = {"tol": numbers[2]} if len(numbers) > 2 else {}
+    keywords = old | settings | given({"tol": tol, "time_limit": time_limit})
+    chosen = solve_options(hinf.hinfsyn, rest[count:], keywords, RICCATI)
+    counts = given({"nmeas": plain(nmeas), "ncon": plain(ncon)})
+    levels = [x for arg in numbers[:2] for x in real_values("gamma", arg, infinite=True).flat]
+    if len(levels) < 2 and not {"gmin", "gmax"} & set(chosen):
+        return hinf.hinfsyn(P, **counts, gamma=levels[0] if levels else None, **chosen)
+    levels = levels or [chosen.pop("gmin", 0.0), chosen.pop("gmax", np.inf)]
+    if len(levels) != 2 or not 0 <= levels[0] <= levels[1] or {"gmin", "gmax"} & set(chosen):
+        raise OptionError("gamma must be one level, or one range with 0 <= gmin <= gmax.")
+    least, most = levels
     best = hinf.hinfsyn(P, **counts, **chosen)
     if least <= best.gamma <= most:
         return best
@@ -70,10 +84,11 @@ def mixsyn(
     W2: Any = None,
     W3: Any = None,
     gamma: Any = None,
-    opts: Options = None,
-    *,
+    opts: Any = None,
+    *more: Any,
     tol: float | None = None,
     time_limit: float | None = None,
+    **settings: Any,
 ) -> Result:
     """Minimize the H-infinity norm of ``[W1 S; W2 K S; W3 T]``, for ``feedback(G * K, 1)``.
 
@@ -81,7 +96,7 @@ def mixsyn(
     ----------
     G, W1, W2, W3
         The model and the weights, as for `augw`. ``[]`` leaves a weight out.
-    gamma, opts, tol, time_limit
+    gamma, opts, *more, tol, time_limit, **settings
         As for `hinfsyn`.
 
     Returns
@@ -95,24 +110,29 @@ def mixsyn(
     >>> gamma < 1
     True
     """
-    return hinfsyn(augw(G, W1, W2, W3), gamma=gamma, opts=opts, tol=tol, time_limit=time_limit)
+    P = augw(G, W1, W2, W3)
+    return hinfsyn(P, None, None, gamma, opts, *more, tol=tol, time_limit=time_limit, **settings)
 
 
+@gives_models
 def h2syn(
     P: Any,
     nmeas: Any = None,
     ncon: Any = None,
-    opts: Options = None,
-    *,
+    opts: Any = None,
+    *more: Any,
     tol: float | None = None,
     time_limit: float | None = None,
+    **settings: Any,
 ) -> Result:
     """Minimize the H2 norm of ``lft(P, K)``, in continuous or discrete time.
 
     Parameters
     ----------
-    P, nmeas, ncon, opts, tol, time_limit
+    P, nmeas, ncon, tol, time_limit
         As for `l1syn`.
+    opts, *more, **settings
+        `h2synOptions`, or its pairs or keywords.
 
     Returns
     -------
@@ -126,5 +146,7 @@ def h2syn(
     >>> round(norm(CL, 2) / gamma, 6)
     1.0
     """
-    chosen = solve_options(hinf.h2syn, opts, {"tol": tol, "time_limit": time_limit})
-    return hinf.h2syn(P, **given({"nmeas": nmeas, "ncon": ncon}), **chosen)
+    keywords = settings | {"tol": tol, "time_limit": time_limit}
+    meanings = {name: keyword for name, keyword in RICCATI.items() if keyword in (None, "tol")}
+    chosen = solve_options(hinf.h2syn, [opts, *more], keywords, meanings)
+    return hinf.h2syn(P, **given({"nmeas": plain(nmeas), "ncon": plain(ncon)}), **chosen)

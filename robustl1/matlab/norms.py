@@ -10,9 +10,12 @@ import numpy as np
 from robustl1.analysis.frequency import frequency_peak, h2_gain
 from robustl1.analysis.l1 import l1norm
 from robustl1.errors import OptionError, PlantError
+from robustl1.matlab.lti import operands as forms
+from robustl1.matlab.lti.arithmetic import for_each
 from robustl1.models.nominal import nominal_system
 from robustl1.runtime import options
-from robustl1.systems.convert import is_discrete, realize_exactly
+from robustl1.systems.convert import is_discrete, realize, realize_exactly, to_statespace
+from robustl1.systems.origin import without_hidden_integrators
 from robustl1.systems.realization import FINEST_TOL
 
 
@@ -28,13 +31,29 @@ class Peak(float):
         return tuple(self)[index]
 
 
+def _peak(gain: float, frequency: float) -> Peak:
+    peak = Peak(gain)
+    peak.frequency = float(frequency)
+    return peak
+
+
+def _measured(sys: Any, entrywise: bool) -> Any:
+    """The nominal system, without the integrators that a product such as ``W * S`` hides."""
+    sys = nominal_system(sys, None, "sys", entrywise=entrywise)
+    if not isinstance(sys, ct.StateSpace):
+        return sys
+    system = without_hidden_integrators(forms.fixed_system(sys).proper, is_discrete(sys))
+    return sys if system.order == sys.nstates else to_statespace(system, sys.dt)
+
+
+@for_each
 def hinfnorm(sys: Any, tol: float = 1e-9) -> Peak:
     """Compute the H-infinity norm, and the frequency of the peak.
 
     Parameters
     ----------
-    sys : StateSpace or TransferFunction
-        A discrete or continuous system.
+    sys : model
+        A discrete or continuous system. Of frequency response data, the largest gain is taken.
     tol : float
         The relative accuracy. The value is rounded up.
 
@@ -54,15 +73,45 @@ def hinfnorm(sys: Any, tol: float = 1e-9) -> Peak:
     >>> round(fpeak, 3)
     31.416
     """
-    sys = nominal_system(sys, None, "sys", entrywise=False)
+    if (grid := forms.grid_of(sys)) is not None:
+        gains = np.linalg.norm(forms.at_frequencies(sys, grid), 2, axis=(1, 2))
+        return _peak(gains.max(), grid[gains.argmax()])
+    sys = _measured(sys, False)
     system, discrete = realize_exactly(sys), is_discrete(sys)
     tol = max(options.positive("tol", tol, below=1.0), FINEST_TOL)
     gain, frequency = frequency_peak(system, discrete, tol)
-    peak = Peak(gain)
-    peak.frequency = frequency / float(getattr(sys, "dt", None) or 1)
-    return peak
+    return _peak(gain, frequency / float(getattr(sys, "dt", None) or 1))
 
 
+@for_each
+def getPeakGain(sys: Any, tol: float = 1e-9) -> Peak:
+    """Compute the peak of the gain over frequency, whether or not the system is stable.
+
+    Parameters
+    ----------
+    sys, tol
+        As for `hinfnorm`.
+
+    Returns
+    -------
+    float
+        It also unpacks as ``gpeak, fpeak``.
+
+    Examples
+    --------
+    >>> from robustl1.matlab import getPeakGain, tf
+    >>> round(getPeakGain(tf(2, [1, -1])), 6)
+    2.0
+    """
+    if forms.grid_of(sys) is not None:
+        return hinfnorm(sys, tol)
+    system = forms.fixed_system(sys := _measured(sys, False))
+    if system.powers and not sys.dt:
+        return _peak(math.inf, math.inf)
+    return _peak(*ct.linfnorm(to_statespace(realize(sys).equilibrated(), sys.dt or 0), tol))
+
+
+@for_each
 def norm(sys: Any, p: float | str = 2, tol: float | None = None) -> float:
     """Compute a norm of a system, or of a vector or matrix.
 
@@ -80,7 +129,7 @@ def norm(sys: Any, p: float | str = 2, tol: float | None = None) -> float:
     -------
     float
         ``inf`` for an unstable system, whereas MATLAB's ``norm(sys, inf)`` gives its finite peak
-        over frequency, as ``linfnorm`` does here. For ``p = inf``, the value unpacks like that of
+        over frequency, as `getPeakGain` does here. For ``p = inf``, the value unpacks like that of
         `hinfnorm`.
 
     Examples
@@ -91,7 +140,11 @@ def norm(sys: Any, p: float | str = 2, tol: float | None = None) -> float:
     [3.0, 1.732, 2.236]
     """
     order = math.inf if isinstance(p, str) and p.lower() == "inf" else p
-    sys = nominal_system(sys, None, "sys", entrywise=order != math.inf)
+    if forms.grid_of(sys) is not None:
+        if order != math.inf:
+            raise OptionError("Frequency response data has only the norm inf. Pass the model.")
+        return hinfnorm(sys)
+    sys = _measured(sys, order != math.inf)
     if not isinstance(sys, ct.LTI):
         return _array_norm(sys, order)
     if isinstance(order, bool) or not np.isscalar(order) or order not in (1, 2, math.inf):
@@ -118,6 +171,7 @@ def _array_norm(values: Any, order: Any) -> float:
         raise OptionError(f"p must be 1, 2, inf or 'fro' for a matrix, not {order!r}.") from None
 
 
+@for_each
 def isstable(sys: Any) -> bool:
     """Tell whether every mode of a system, hidden or not, decays.
 

@@ -8,7 +8,9 @@ from robustl1.designs.hard_soft import HardSoftRandomized
 from robustl1.designs.l1 import L1Design
 from robustl1.designs.purified import PurifiedOutputLaw
 from robustl1.designs.robust import RobustL1BB
-from robustl1.matlab.arguments import Options, given, solve_options
+from robustl1.matlab.arguments import given, plain
+from robustl1.matlab.lti.classes import adopted
+from robustl1.matlab.settings import Options, solve_options
 from robustl1.models.weighted import augw
 from robustl1.results import Result
 
@@ -17,8 +19,9 @@ def _design(
     cls: type, plant: tuple[Any, Any, Any], problem: dict[str, Any], opts: Any, keywords: Any
 ) -> Result:
     P, nmeas, ncon = plant
-    design = cls(P, **given({"nmeas": nmeas, "ncon": ncon}), **problem)
-    return design.solve(**solve_options(design.solve, opts, keywords))
+    problem = {name: plain(value) for name, value in problem.items()}
+    design = cls(P, **given({"nmeas": plain(nmeas), "ncon": plain(ncon)}), **problem)
+    return adopted(design.solve(**solve_options(design.solve, [opts], keywords)))
 
 
 def l1syn(

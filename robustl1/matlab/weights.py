@@ -8,10 +8,41 @@ import numpy as np
 
 from robustl1.errors import OptionError
 from robustl1.files import assembly
+from robustl1.matlab.arguments import plain
+from robustl1.matlab.lti.classes import gives_models
+from robustl1.models import weighted
 from robustl1.runtime import options
 from robustl1.systems.convert import real_array, to_statespace
 
+# Beyond this, the powers of a weight's corner frequency overflow.
+_HIGHEST_ORDER = 30
 
+
+@gives_models
+def augw(G: Any, W1: Any = None, W2: Any = None, W3: Any = None) -> Any:
+    """Build the plant whose loop is ``[W1 S; W2 K S; W3 T]``, as `robustl1.augw` does.
+
+    Parameters
+    ----------
+    G : model
+        The model. The loop is ``feedback(G * K, 1)``.
+    W1, W2, W3 : model, number, matrix or list, optional
+        Weights on the error, the control and the output. ``[]`` leaves one out.
+
+    Returns
+    -------
+    GeneralizedPlant or UncertainModel
+
+    Examples
+    --------
+    >>> from robustl1.matlab import augw, tf
+    >>> augw(tf(1, [1, 1]), 1, 0.1, []).output_labels
+    ['z1[0]', 'z2[0]', 'y[0]']
+    """
+    return weighted.augw(G, W1, W2, W3)
+
+
+@gives_models
 def makeweight(dcgain: float, freq: Any, hfgain: float, Ts: Any = 0, N: int = 1) -> ct.StateSpace:
     """Build a stable weight whose gain moves monotonically from ``dcgain`` to ``hfgain``.
 
@@ -25,7 +56,7 @@ def makeweight(dcgain: float, freq: Any, hfgain: float, Ts: Any = 0, N: int = 1)
     Ts : float
         The sample time: 0 for continuous time, -1 or ``[]`` for an unspecified period.
     N : int
-        The order. Poles and zeros form Butterworth patterns.
+        The order, at most 30. Poles and zeros form Butterworth patterns.
 
     Returns
     -------
@@ -39,7 +70,9 @@ def makeweight(dcgain: float, freq: Any, hfgain: float, Ts: Any = 0, N: int = 1)
     >>> [round(float(abs(W(z))), 6) for z in (1, np.exp(2j * 0.1), -1)]
     [100.0, 3.0, 0.5]
     """
-    dt, order = assembly.time_base(Ts), options.count("N", N)
+    dt, order = assembly.time_base(Ts), options.count("N", plain(N))
+    if order > _HIGHEST_ORDER:
+        raise OptionError(f"N={order} is beyond the size limit of {_HIGHEST_ORDER}. Lower it.")
     point = real_array(freq, "freq").ravel().tolist()
     ends = real_array(dcgain, "dcgain"), real_array(hfgain, "hfgain")
     if len(point) not in (1, 2) or any(end.size != 1 for end in ends):

@@ -1,16 +1,13 @@
-"""Files and constant matrices."""
+"""Variables in files."""
 
 import os
 import sys
 from typing import Any
 
-import numpy as np
-
 from robustl1.errors import OptionError
 from robustl1.files import loadmat, savemat
-from robustl1.matlab.precedence import yielding
-from robustl1.runtime import options
-from robustl1.systems.realization import Array
+from robustl1.matlab.arguments import Struct
+from robustl1.matlab.lti.classes import adopted
 
 
 def load(path: str | os.PathLike[str], *names: str) -> dict[str, Any]:
@@ -28,6 +25,7 @@ def load(path: str | os.PathLike[str], *names: str) -> dict[str, Any]:
     Returns
     -------
     dict
+        Its entries, and those of the structs in it, are attributes too.
 
     Examples
     --------
@@ -38,7 +36,15 @@ def load(path: str | os.PathLike[str], *names: str) -> dict[str, Any]:
     ...     load(f"{folder}/data", "mass")
     {'mass': 2.0}
     """
-    return {name: yielding(value) for name, value in loadmat(path, names=names or None).items()}
+    return adopted(_with_fields(loadmat(path, names=names or None)))
+
+
+def _with_fields(value: Any) -> Any:
+    if type(value) is dict:
+        return Struct({name: _with_fields(part) for name, part in value.items()})
+    if type(value) is list:
+        return [_with_fields(part) for part in value]
+    return adopted(value) if isinstance(value, list) else value
 
 
 def save(path: str | os.PathLike[str], *names: Any) -> None:
@@ -75,74 +81,3 @@ def save(path: str | os.PathLike[str], *names: Any) -> None:
                 f"save takes names of existing variables, as in save('design', 'K'), not {shown}."
             )
     savemat(path, variables)
-
-
-def _shape(rows: Any, cols: Any) -> tuple[int, int]:
-    if cols is None:
-        rows, cols = rows if isinstance(rows, tuple | list) and len(rows) == 2 else (rows, rows)
-    return options.count("rows", rows, minimum=0), options.count("cols", cols, minimum=0)
-
-
-def eye(rows: Any, cols: int | None = None) -> Array:
-    """Build an identity matrix.
-
-    Parameters
-    ----------
-    rows : int or (int, int)
-        The number of rows, or the shape.
-    cols : int, optional
-        The number of columns. By default the matrix is square.
-
-    Returns
-    -------
-    ndarray
-
-    Examples
-    --------
-    >>> from robustl1.matlab import eye
-    >>> eye(1, 2)
-    array([[1., 0.]])
-    """
-    return np.eye(*_shape(rows, cols))
-
-
-def zeros(rows: Any, cols: int | None = None) -> Array:
-    """Build a matrix of zeros. The zeros of a system are ``zero(sys)``.
-
-    Parameters
-    ----------
-    rows, cols
-        As for `eye`.
-
-    Returns
-    -------
-    ndarray
-
-    Examples
-    --------
-    >>> from robustl1.matlab import zeros
-    >>> zeros(2).shape
-    (2, 2)
-    """
-    return np.zeros(_shape(rows, cols))
-
-
-def ones(rows: Any, cols: int | None = None) -> Array:
-    """Build a matrix of ones.
-
-    Parameters
-    ----------
-    rows, cols
-        As for `eye`.
-
-    Returns
-    -------
-    ndarray
-
-    Examples
-    --------
-    >>> from robustl1.matlab import ones
-    >>> ones(1, 2)
-    array([[1., 1.]])
-    """
-    return np.ones(_shape(rows, cols))

@@ -86,5 +86,4 @@ def test_matlab_call_forms_carry_continuous_delays():
         {"A": -1, "B1": 1, "B2": 1, "C1": 1, "C2": 1, "InputDelay": [0, 0.3]}
     )
     assert (P.delays, P.nmeas) == ((0.3,), 1)
-    with pytest.raises(rl.PlantError, match="pade"):
-        m.step(G)
+    assert m.step(G, [0, 0.1], plot=False)[0].tolist() == [0, 0]

@@ -48,8 +48,17 @@ def test_mixsyn_and_its_levels(Ts):
 def test_options():
     P = m.augw(G, W1, 0.1)
     assert m.hinfsyn(P, 1, 1, {"tol": 0.1}).info.tol == 0.1
-    with pytest.raises(rl.OptionError, match=r"no option 'RelTol'.*tol"):
-        m.h2syn(P, 1, 1, {"RelTol": 0.1})
+    opts = m.hinfsynOptions("Display", "on", Method="LMI")
+    opts.reltol = 0.05
+    for args in ([opts], [[], opts], ["Display", "off", "TOLGAM", 0.05], [0, 10, 0.05, 2]):
+        assert m.hinfsyn(P, 1, 1, *args).info.tol == 0.05
+    best = m.hinfsyn(P, np.ones((1, 1)), 1).gamma
+    for args in (["GMIN", 2 * best], [2 * best, 3 * best, 1e-3], [np.array([[2 * best, 9]])]):
+        assert 1.005 * best < m.hinfsyn(P, 1, 1, *args).gamma <= 2 * best
+    with pytest.raises(rl.OptionError, match=r"no option 'Gmax'.*tol"):
+        m.h2syn(P, 1, 1, {"Gmax": 0.1})
+    with pytest.raises(rl.OptionError, match="no option 'Reltoll'"):
+        opts.Reltoll = 1
     with pytest.raises(rl.OptionError, match="opts must be a dict"):
         m.l1syn(P, 1, 1, 0.1)
     with pytest.raises(rl.OptionError, match="gmin <= gmax"):

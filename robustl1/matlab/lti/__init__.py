@@ -1,0 +1,1 @@
+"""Models that behave as MATLAB's do: their arithmetic, their properties and their classes."""
