@@ -79,7 +79,7 @@ nav:
       - From MATLAB or a shell: command-line.md
   - Reference:
       - What is public: reference.md
-      - Size limits and threads: limits.md
+      - Limits and threads: limits.md
       - Designs: reference/designs.md
       - Results: reference/results.md
       - Plants and specifications: reference/problems.md

@@ -1,4 +1,4 @@
-"""FlexibleL1: a sweep of 30 budgets against 30 separate cvxpy solves, and the published values."""
+"""FlexibleL1: a sweep of 30 budgets against 30 separate solves, and the published values."""
 
 import argparse
 import time
@@ -72,10 +72,12 @@ def sweep_speed(repeats: int) -> None:
         "tradeoff, sizes left out, tol=0.01": sweep,
         "separate solves, sizes left out, tol=0.01": lambda: [d.solve() for d in separate],
     }
+    times = []
     for name, run in runs.items():
-        seconds = timed(run, repeats)[1]
+        times.append(seconds := timed(run, repeats)[1])
         ratios = ", ".join(f"{b / seconds:.2f} x {s}" for s, (_, b) in baselines.items())
         print(f"  {name:<48}{seconds:7.3f} s  speed {ratios}")
+    print(f"  with sizes left out, tradeoff is {times[-1] / times[-2]:.2f} times as fast as solve")
     difference = np.abs(sized(method="shared").program_values / baselines["HIGHS"][0] - 1).max()
     print(f"  largest relative difference from cvxpy's optima: {difference:.1e}")
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from robustl1.analysis.l1 import ROUND_UP, model_response
 from robustl1.systems.enclosure import Enclosure
+from robustl1.systems.memo import remembered
 from robustl1.systems.realization import TINY, Array, Realization
 from robustl1.systems.riccati import gramian_root
 from robustl1.systems.rounded import enclosures
@@ -94,10 +95,15 @@ def budgeted_gains(
     return gains + error, norms
 
 
+@remembered
+def _response(enclosure: Enclosure, entries: int) -> tuple[Array, Array]:
+    return model_response(enclosure, _TAIL, entries)
+
+
 def _model_gains(enclosure: Enclosure, budgets: Array, ellipsoid: bool) -> tuple[Array, Array]:
     # A slow response is cut early if its tail is too flat to matter.
     for entries in _ENTRIES:
-        response, added = model_response(enclosure, _TAIL, entries)
+        response, added = _response(enclosure, entries)
         norms = np.abs(response).sum(axis=2) + added
         head = (ellipsoidal_sums if ellipsoid else largest_sums)(response, budgets)
         allowed = _TOL * head.sum(axis=1) + enclosure.sample_error.sum(axis=1)

@@ -13,6 +13,7 @@ import slycot
 
 from robustl1.models.nominal import nominal_system
 from robustl1.runtime import options
+from robustl1.runtime.budget import check_time
 from robustl1.systems.bilinear import bilinear
 from robustl1.systems.convert import is_discrete, realize_exactly
 from robustl1.systems.enclosure import lengths
@@ -38,10 +39,13 @@ _TWINS = 1e-13
 # From this order on, a discrete system is searched as its continuous twin. That needs no QZ
 # algorithm, and is six times as fast.
 _LARGE_ORDER = 40
+# The work of the level-set method, in products of two matrices
+_LEVEL_SET_WORK = 250
 
 
 def gain_at(system: Realization, discrete: bool, frequencies: Array) -> Array:
     """The largest singular value at frequencies in rad/sample (discrete) or rad/s."""
+    check_time(system.order, 4 * len(frequencies) * system.shape[1] / max(1, system.order))
     points = np.exp(1j * frequencies) if discrete else 1j * frequencies
     return np.linalg.svd(system.evaluate(points), compute_uv=False)[:, 0]
 
@@ -91,6 +95,7 @@ def _level_set_frequency(model: Realization, discrete: bool, tol: float) -> list
     if discrete and n > _LARGE_ORDER:
         found = _level_set_frequency(bilinear(model, to_discrete=False), False, tol)
         return [2 * math.atan(frequency) for frequency in found] or [math.pi]
+    check_time(n, _LEVEL_SET_WORK)
     matrices = (np.array(M) for M in (model.A, np.eye(n), model.B, model.C, model.D))
     try:
         dico = "D" if discrete else "C"

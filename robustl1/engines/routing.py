@@ -1,6 +1,6 @@
 """Which engine solves a problem to specifications."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -22,6 +22,7 @@ from robustl1.search import (
 )
 from robustl1.specifications.initial import Initial
 from robustl1.specifications.problem import Problem
+from robustl1.systems.realization import Realization
 
 # If the H2 optimum is zero, what is measured is the rounding of high gains, and this much larger.
 _ROUNDING_OF_ZERO = 100.0
@@ -35,8 +36,11 @@ def solve_problem(
     driver: Driver,
     warm: WarmStart | None = None,
     initial: Initial | None = None,
+    known: Sequence[Realization] = (),
 ) -> Outcome:
     """Run the search that ``chosen`` asks for. ``facts["warm"]`` may start the next one.
+
+    ``known`` lists controllers of similar problems, which may be good enough for this one.
 
     Given sizes make one finite program. Anything else is solved by splitting, unless a solver is
     named or a signal is too long for it. Splitting then gives the bound only.
@@ -50,7 +54,10 @@ def solve_problem(
                     "finite program. Leave out initial, or both sizes."
                 )
             return driver.run(partial(finite_program, problem, chosen), problem.score, scope)
-        problem, engine = choose_engine(problem, chosen.solver, warm)
+        with driver.preparing():
+            problem, engine = choose_engine(problem, chosen.solver, warm)
+        if known:
+            engine = partial(_after, known, engine)
         return driver.run(partial(from_initial, initial, engine), verifier(problem, scope), scope)
 
 
@@ -86,6 +93,16 @@ def from_initial(
         else:
             broken = [limit.statement for limit in verified.measurement.exceeded] or ["q_bound"]
             yield Note(f"The initial controller does not keep {' or '.join(broken)}.")
+    return (yield from engine(standing))
+
+
+def _after(
+    known: Sequence[Realization],
+    engine: Callable[[Standing], Engine[Status | None]],
+    standing: Standing,
+) -> Engine[Status | None]:
+    for controller in known:
+        yield Candidate(controller)
     return (yield from engine(standing))
 
 

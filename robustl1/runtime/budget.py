@@ -4,18 +4,33 @@ from __future__ import annotations
 
 import math
 import time
+import timeit
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cache
 from typing import Any
+
+import numpy as np
 
 Clock = Callable[[], float]
 
 # Work that cannot be interrupted may end this much later than its budget, and lose no accuracy.
 _GRACE = 1.05
+# A call may overrun its limit by a quarter, or by half a second if that is more. Its search gets
+# these parts of that, and building the result the rest.
+_OVERRUN_SHARE, _OVERRUN_SECONDS = 0.15, 0.3
+# Work on matrices up to this order is never refused. It takes hundredths of a second, and so a
+# small plant gets a controller under any time limit.
+_BRIEF_ORDER = 100
+# A product of this order runs at the speed of a large one.
+_TIMED_ORDER = 200
+#: Work, in products of two matrices of the same order: eigenvalues, a Schur form or an SVD.
+EIGENVALUES = 35
 
 _CLOCK: ContextVar[Clock] = ContextVar("clock", default=time.perf_counter)
 _IN_FORCE: ContextVar[tuple[Budget, ...]] = ContextVar("budgets", default=())
+_DEADLINES: ContextVar[tuple[Budget, ...]] = ContextVar("deadlines", default=())
 
 
 class OutOfTime(Exception):
@@ -76,6 +91,15 @@ class Budget:
         finally:
             _IN_FORCE.reset(token)
 
+    @contextmanager
+    def as_deadline(self) -> Iterator[None]:
+        """Let `has_time` and `check_time` see this budget, which is the user's own limit."""
+        token = _DEADLINES.set((*_DEADLINES.get(), self))
+        try:
+            yield
+        finally:
+            _DEADLINES.reset(token)
+
     def __reduce__(self) -> tuple[Any, ...]:
         # The calendar is the one clock that processes have in common.
         return _until, (time.time() + self.remaining,)
@@ -88,3 +112,25 @@ def _until(deadline: float) -> Budget:
 def overdue() -> bool:
     """Whether a running search is clearly past its time limit."""
     return not all(budget.allows(0.0) for budget in _IN_FORCE.get())
+
+
+@cache
+def _seconds_per_cube() -> float:
+    """The time of a product of two matrices on this machine, over the cube of their order."""
+    M = np.ones((_TIMED_ORDER, _TIMED_ORDER))
+    return min(timeit.repeat(lambda: M @ M, number=1, repeat=4)) / _TIMED_ORDER**3
+
+
+def has_time(order: int, products: float) -> bool:
+    """Whether the work of so many products of square matrices would keep every deadline."""
+    return order <= _BRIEF_ORDER or all(
+        budget.elapsed + products * order**3 * _seconds_per_cube()
+        < budget.seconds + max(_OVERRUN_SHARE * budget.seconds, _OVERRUN_SECONDS)
+        for budget in _DEADLINES.get()
+    )
+
+
+def check_time(order: int, products: float) -> None:
+    """Raise `OutOfTime` unless `has_time`. Call it before work that cannot be interrupted."""
+    if not has_time(order, products):
+        raise OutOfTime

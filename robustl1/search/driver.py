@@ -1,10 +1,10 @@
 """The one loop that runs an engine, with its time limit, its progress bar and Ctrl-C."""
 
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 
 from robustl1.certificates.bound import ALL, Scope
-from robustl1.errors import warn
+from robustl1.errors import SolverError, warn
 from robustl1.runtime import options
 from robustl1.runtime.budget import Budget, OutOfTime
 from robustl1.runtime.progress import ProgressBar
@@ -26,6 +26,7 @@ class Driver:
     ) -> None:
         self.label = label
         self.tol = options.positive("tol", tol, below=1.0)
+        self._is_share = isinstance(time_limit, Budget)
         if not isinstance(time_limit, Budget):
             time_limit = Budget(options.positive("time_limit", time_limit, infinite=True))
         self.budget = time_limit
@@ -46,6 +47,22 @@ class Driver:
                 unclosed = end.value
         return incumbent.conclude(self.stopped, unclosed or "stalled")
 
+    def _deadline(self) -> AbstractContextManager[None]:
+        return nullcontext() if self._is_share else self.budget.as_deadline()
+
+    @contextmanager
+    def preparing(self) -> Iterator[None]:
+        """A block of work before the search. It raises `SolverError` if there is no time for it."""
+        try:
+            with self._deadline():
+                yield
+        except OutOfTime:
+            self.stopped = "time_limit"
+            raise SolverError(
+                f"{self.label} ended (time_limit) before it had a verified controller, because the "
+                "plant has many states. Raise time_limit, or reduce the plant."
+            ) from None
+
     @contextmanager
     def supervising(self) -> Iterator[None]:
         """A block that ends quietly on `OutOfTime`, and with a warning on Ctrl-C.
@@ -53,7 +70,7 @@ class Driver:
         A sweep over several searches uses it directly.
         """
         try:
-            with self.budget.in_force():
+            with self.budget.in_force(), self._deadline():
                 yield
         except OutOfTime:
             self.stopped = "time_limit"

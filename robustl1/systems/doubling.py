@@ -5,6 +5,7 @@ After Anderson, "Second-order convergent algorithms for the steady-state Riccati
 
 import numpy as np
 
+from robustl1.runtime.budget import check_time
 from robustl1.systems.realization import Array, flush
 
 # A horizon of 2^50 samples outlasts any pole that double precision can tell from 1.
@@ -21,6 +22,7 @@ def doubling(A: Array, G: Array, Q: Array) -> Array:
     X = Q
     with np.errstate(all="ignore"):
         for _ in range(_DOUBLINGS):
+            check_time(len(A), 10)
             WA, WG = np.hsplit(np.linalg.solve(np.eye(len(A)) + G @ X, np.hstack([A, G])), 2)
             A, G, X = flush(A @ WA), G + A @ WG @ A.T, X + A.T @ X @ WA
             if not np.linalg.norm(A) > _DEAD:

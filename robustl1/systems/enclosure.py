@@ -27,9 +27,11 @@ import numpy as np
 import scipy.linalg as sla
 from numpy.typing import ArrayLike
 
+from robustl1.runtime.budget import EIGENVALUES, check_time
 from robustl1.systems.multiprecision import EPS
 from robustl1.systems.powers import Span, spans
 from robustl1.systems.realization import Array, Realization, SchurForm, growth
+from robustl1.systems.twofold import leading_part
 
 # The largest loop gain v that is accepted. The rest of the way to 1 covers its own rounding.
 _SMALL_GAIN = 0.25
@@ -37,6 +39,8 @@ _SMALL_GAIN = 0.25
 _SAFETY = 1.125
 # A first-order estimate of a pole's error is trusted after it is multiplied by this.
 _FIRST_ORDER = 10.0
+# The rows of a triangular matrix that are multiplied at once
+_BLOCK = 96
 #: Up to this order, a pass in ball arithmetic costs about as much as a measurement.
 CHEAP_ORDER = 40
 #: No tolerance asks for a smaller share of rounding errors in a gain than this.
@@ -162,6 +166,7 @@ def schur_errors(system: Realization, radii: Realization, form: SchurForm) -> Re
     """Entrywise bounds on ``E``, ``F``, ``G`` and ``H``."""
     even, radii = system.rescaled_states(form.scale), radii.rescaled_states(form.scale)
     model, Z, n = form.system, form.Z, system.order
+    check_time(n, 16)
     sizes, unit = np.abs(Z), (n + 2) * EPS / 2
     # [E, F] = Z^-1 ([A Z, B] - Z [T, B_model]), in which the difference is all rounding error.
     head, tail, doubt = _split_product(Z, np.hstack([model.A, model.B]))
@@ -184,14 +189,9 @@ def schur_errors(system: Realization, radii: Realization, form: SchurForm) -> Re
 def _split_product(X: Array, Y: Array) -> tuple[Array, Array, Array]:
     """``X Y`` as an exact head and a small tail, and a bound on the tail's error.
 
-    The heads of the factors are so short that their product does not round (Ozaki, Ogita, Oishi
-    and Rump, "Error-free transformations of matrix multiplication by using fast routines of matrix
-    multiplication and its applications").
+    The heads of the factors are so short that their product does not round.
     """
-    shift = (55 + len(Y).bit_length()) // 2
-    rows = np.ldexp(1.5, np.frexp(np.abs(X).max(axis=1, keepdims=True))[1] + shift)
-    cols = np.ldexp(1.5, np.frexp(np.abs(Y).max(axis=0))[1] + shift)
-    X_head, Y_head = (X + rows) - rows, (Y + cols) - cols
+    X_head, Y_head = leading_part(X, 1, len(Y)), leading_part(Y, 0, len(Y))
     left, right = np.hstack([X_head, X - X_head]), np.vstack([Y - Y_head, Y])
     return X_head @ Y_head, left @ right, (len(Y) + 1) * EPS * (np.abs(left) @ np.abs(right))
 
@@ -249,8 +249,7 @@ def _sums(
     C, W = C / np.where(units > 0, units, 1.0)[:, None], np.diag(inner**2 * doubling[0].width)
     seen, diagonals = [C @ W], [W.diagonal().copy()]
     for span in doubling[:-1]:
-        step = span.step.T if transposed else span.step
-        added = step @ W @ step.T
+        added = _congruence(span.step, W, transposed)
         W += added
         seen.append(C @ added)
         diagonals.append(added.diagonal().copy())
@@ -260,6 +259,26 @@ def _sums(
     )
     l1, l2 = _SAFETY * np.sqrt(widths) @ np.sqrt(energies), _SAFETY * np.sqrt(energies.sum(axis=0))
     return (units * l1[:-1], units * l2[:-1]), (float(l1[-1]), float(l2[-1]))
+
+
+def _congruence(T: Array, W: Array, transposed: bool) -> Array:
+    """``T W T'``, or ``T' W T``, for a quasi-triangular ``T`` and a symmetric ``W``.
+
+    A large product leaves out the zeros and one triangle, which are three quarters of the work.
+    """
+    n = len(T)
+    if n < 2 * _BLOCK:
+        return T.T @ W @ T if transposed else T @ W @ T.T
+    check_time(n, 1)
+    if transposed:  # with the states reversed, the transpose is quasi-triangular too
+        return _congruence(T.T[::-1, ::-1].copy(), W[::-1, ::-1].copy(), False)[::-1, ::-1]
+    half, whole = np.zeros((n, n)), np.empty((n, n))
+    for start in range(0, n, _BLOCK):
+        rows, end, reach = slice(start, start + _BLOCK), start + _BLOCK, max(start - 1, 0)
+        half[rows, reach:] = T[rows, reach:] @ W[reach:, reach:]
+        whole[:end, rows] = half[:end, reach:] @ T[rows, reach:].T
+        whole[rows, :start] = whole[:start, rows].T
+    return whole
 
 
 def _enclose_finite(form: SchurForm, errors: Realization) -> Enclosure | None:
@@ -286,6 +305,7 @@ def is_hopeless(form: SchurForm, errors: Realization, scales: Array, discrete: b
 
     More digits would not change that. ``scales`` are those of `Realization.pole_scales`.
     """
+    check_time(len(scales), EIGENVALUES)
     poles, left, right = sla.eig(form.system.A, left=True, check_finite=False)
     moved = (np.abs(left) * (errors.A @ np.abs(right))).sum(axis=0)
     doubt = _FIRST_ORDER * moved / np.abs((left.conj() * right).sum(axis=0))

@@ -16,6 +16,7 @@ import numpy as np
 
 from robustl1.systems.multiprecision import EPS, BallSystem, balls, solve
 from robustl1.systems.realization import Array, Realization
+from robustl1.systems.twofold import Twofold
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +56,7 @@ class LinearFraction:
         whole, left = self.M + self.L @ X, np.abs(self.L)
         radii = left @ error + unit * (left @ np.abs(X))
         radii += EPS * np.abs(whole) * (radii > 0)
-        return self._split(whole), self._split(radii)
+        return split(whole, self.order), split(radii, self.order)
 
     def _solved(self) -> tuple[Array, Array]:
         """``S^-1 R`` and a bound on its error."""
@@ -72,6 +73,11 @@ class LinearFraction:
         residual = np.abs(self.R - S @ X) + unit * (np.abs(S) @ np.abs(X))
         return X, np.abs(np.linalg.inv(eye - defect)) @ (gains @ residual)
 
+    def twofold(self) -> Twofold:
+        """``[[A, B], [C, D]]`` in twice the working precision."""
+        X = Twofold.of(self.R).divided(np.diag(self.S) if self.S.ndim == 1 else self.S)
+        return X.after(self.L, Twofold.of(self.M))
+
     def balls(self) -> BallSystem:
         """The system in ball arithmetic, at the current precision."""
         sides = slice(self.order), slice(self.order, None)
@@ -82,6 +88,8 @@ class LinearFraction:
             *(balls(self.M[sides[i], sides[j]]) + left[i] * right[j] for i, j in np.ndindex(2, 2))
         )
 
-    def _split(self, M: Array) -> Realization:
-        n = self.order
-        return Realization(M[:n, :n], M[:n, n:], M[n:, :n], M[n:, n:])
+
+def split(M: Array, order: int) -> Realization:
+    """The system of ``[[A, B], [C, D]]``."""
+    x, rest = slice(order), slice(order, None)
+    return Realization(M[x, x], M[x, rest], M[rest, x], M[rest, rest])

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.linalg as sla
 from numpy.typing import NDArray
 
+from robustl1.runtime.budget import EIGENVALUES, check_time
 from robustl1.systems.realization import Array, Realization
 
 # Rounding scatters a triple integrator this far, relative to the entries that it comes from.
@@ -40,6 +41,7 @@ def reachable_basis(A: Array, B: Array, tol: float) -> Array:
     threshold = tol * np.linalg.norm(shifted) + _ROUNDING * np.linalg.norm(A)
     basis, new, least = np.zeros((n, 0)), B, tol
     while basis.shape[1] < n and new.shape[1]:
+        check_time(n, 1)
         for _ in range(2):
             new = new - basis @ (basis.T @ new)
         vectors, sizes, _ = np.linalg.svd(new, full_matrices=False)
@@ -54,6 +56,7 @@ def _ordered_schur(A: Array, discrete: bool) -> tuple[Array, Array, int]:
 
     Rounding scatters a repeated pole, so the cut keeps its distance from the boundary.
     """
+    check_time(len(A), EIGENVALUES)
     if discrete:
         return sla.schur(A, sort=lambda re, im: np.hypot(re, im) < 1 - _DISCRETE_CLEARANCE)
     edge = -_CONTINUOUS_CLEARANCE * np.linalg.norm(A, 1)

@@ -14,11 +14,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from robustl1.runtime.budget import check_time
 from robustl1.systems.realization import Array, Realization
 
 #: A `flint.arb_mat`.
 Balls = Any
 EPS = float(np.finfo(float).eps)
+
+#: The work of a product of balls, in products of matrices of doubles, for each bit of precision.
+WORK_PER_BIT = 2.0
 
 _LOCK = threading.RLock()
 
@@ -36,6 +40,13 @@ def precision(bits: int) -> Iterator[None]:
             flint.ctx.prec = before
 
 
+def check_ball_time(order: int, products: float) -> None:
+    """`check_time` for products of balls, at the current precision."""
+    import flint
+
+    check_time(order, products * WORK_PER_BIT * flint.ctx.prec)
+
+
 def balls(M: Array) -> Balls:
     """A matrix of doubles, exactly."""
     import flint
@@ -46,6 +57,7 @@ def balls(M: Array) -> Balls:
 
 def solve(S: Balls, R: Balls) -> Balls:
     """``S^-1 R``. Raises `numpy.linalg.LinAlgError` unless ``S`` is proved invertible."""
+    check_ball_time(S.nrows(), 2 + 2 * R.ncols() / max(1, S.nrows()))
     try:
         return S.solve(R, algorithm="precond") if S.nrows() and R.ncols() else R
     except ZeroDivisionError:
@@ -55,6 +67,7 @@ def solve(S: Balls, R: Balls) -> Balls:
 def rounded(M: Balls) -> tuple[Array, Array]:
     """The nearest doubles, and how far the exact entries can be from them."""
     shape = M.nrows(), M.ncols()
+    check_ball_time(min(shape), 1)
     middle = np.array([float(entry) for entry in M.entries()]).reshape(shape)
     rest = (M - balls(middle)).entries()
     radius = np.array([abs(float(entry)) + float(entry.rad()) for entry in rest]).reshape(shape)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from robustl1.runtime.budget import check_time
 from robustl1.systems.realization import Array, flush
 
 # Over a span with |A| t this small, ten terms of the exponential series are exact to rounding, and
@@ -31,6 +32,7 @@ class Span(NamedTuple):
 
     def doubled(self) -> "Span":
         """The span that is twice as long."""
+        check_time(len(self.step), 1)
         if self.increment is None:
             return Span(2 * self.width, flush(self.step @ self.step))
         increment = flush(2 * self.increment + self.increment @ self.increment)
@@ -78,6 +80,7 @@ def observability_root(A: Array, C: Array, doubling: list[Span]) -> Array:
     rows, weights = quadrature(A, C, doubling[0])
     root = (np.sqrt(weights) * rows).reshape(-1, len(A))
     for span in doubling[:-1]:
+        check_time(len(A), 5)
         root = _compressed(np.vstack([root, root @ span.step]))
     return _compressed(root)
 

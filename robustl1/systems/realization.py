@@ -15,6 +15,8 @@ import scipy.linalg as sla
 from numpy.typing import ArrayLike, NDArray
 from scipy.linalg import lapack
 
+from robustl1.runtime.budget import EIGENVALUES, check_time
+
 Array = NDArray[Any]
 
 #: A pole this close to the stability boundary counts as one on it.
@@ -306,6 +308,7 @@ def schur_form(system: Realization, scale: Array) -> SchurForm:
     poles = A.diagonal().astype(complex)
     for start, end in pairwise(edges):
         if end - start > 1:
+            check_time(end - start, EIGENVALUES)
             block = slice(start, end)
             T, _, real, imaginary, U, _, failed = lapack.dgees(lambda *_: None, A[block, block])
             if failed:

@@ -1,11 +1,12 @@
 """State feedback that makes a discrete system inner, also where its Riccati equation is singular.
 
 For ``(A, B, C, D)``, the gain ``F`` of least output energy and an input scaling ``R`` make
-``U = (A + B F, B R, C + D F, D R)`` inner: ``U~ U = I``. SLICOT solves the regular case. The
-rest goes to Hewer's iteration in square-root form, every step of which is stabilizing.
+``U = (A + B F, B R, C + D F, D R)`` inner: ``U~ U = I``. SLICOT or doubling solves the regular
+case. The rest goes to Hewer's iteration in square-root form, every step of which is stabilizing.
 """
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,14 +15,19 @@ import slycot
 from scipy.linalg import lapack
 from slycot import _wrapper
 
+from robustl1.runtime.budget import EIGENVALUES, check_time
 from robustl1.systems.doubling import doubling
+from robustl1.systems.memo import remembered
 from robustl1.systems.rank import ROUNDING_SHARE, has_weak_direction, input_effects, input_weights
 from robustl1.systems.realization import TINY, Array, Realization
+from robustl1.systems.riccati_game import QZ_WORK, by_doubling, residual
 
 #: A zero this close to the unit circle counts as on it.
 CIRCLE = 1e-6
 # Hewer's iteration ends at the first error. Below the second, it ends once a step gains too little.
 _CONVERGED, _NEARLY_CONVERGED, _TOO_LITTLE = 1e-10, 1e-5, 0.9
+# From this order on, doubling is far faster than SLICOT. It has to reach this relative residual.
+_LARGE, _SOLVED = 100, 1e-12
 # What rounding may add to a defect as it is measured
 _DEFECT_ROUNDING = 1e-13
 # Defects: that of a regular problem, one that is not worth another try, and the largest of any use
@@ -67,6 +73,7 @@ def gramian_root(A: Array, C: Array) -> Array:
     n = len(A)
     if n == 0 or len(C) == 0:
         return np.zeros((n, n))
+    check_time(n, 1.5 * EIGENVALUES)
     rows = np.zeros((n, n), order="F")
     rows[: min(n, len(C))] = _triangle(C)
     # slycot's own function only warns of an unstable A. The routine under it returns the status.
@@ -78,12 +85,25 @@ def gramian_root(A: Array, C: Array) -> Array:
     return np.triu(root[:n, :n]) / scale
 
 
+def _doubled(system: Realization) -> Array | None:
+    """The Riccati solution by doubling, if that solves the equation."""
+    J = np.zeros((system.shape[1],) * 2)
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+        for X in by_doubling(system, J, True):
+            if residual(system, J, X, True) <= _SOLVED:
+                return X
+    return None
+
+
 def _riccati_gain(system: Realization) -> Array:
     A, B, C, D = system.A, system.B, system.C, system.D
     n, inputs = B.shape
     if n == 0:
         return np.zeros((inputs, 0))
     size = np.linalg.norm(C) or 1.0
+    if n >= _LARGE and (X := _doubled(system.scaled(1 / size))) is not None:
+        return -np.linalg.solve(D.T @ D / size**2 + B.T @ X @ B, D.T @ C / size**2 + B.T @ X @ A)
+    check_time(n, QZ_WORK)
     Q, S, R = C.T @ C / size**2, C.T @ D / size**2, D.T @ D / size**2
     try:
         # slycot divides by zero where the pencil has an infinite eigenvalue, as a delay gives it.
@@ -178,6 +198,7 @@ def _scipy_gain(system: Realization) -> Array:
     return np.linalg.lstsq(system.B, B @ F)[0]
 
 
+@remembered
 def regular_feedback(system: Realization) -> Feedback | None:
     """The inner feedback where every input direction clearly matters; else ``None``."""
     if system.shape[0] < system.shape[1]:

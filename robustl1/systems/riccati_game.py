@@ -10,13 +10,15 @@ See Basar and Bernhard, "H-infinity Optimal Control and Related Minimax Design P
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import scipy.linalg as sla
 import slycot
 
+from robustl1.runtime.budget import EIGENVALUES, check_time
 from robustl1.runtime.silence import silenced
 from robustl1.systems.bilinear import bilinear, typical_point
 from robustl1.systems.doubling import doubling
@@ -27,6 +29,10 @@ _FAILURES = np.linalg.LinAlgError, ValueError, slycot.exceptions.SlycotError
 _LARGE = 60
 # A relative residual that no other method is asked to improve on, and one that is only rounding.
 _SOLVED, _EXACT = 1e-10, 1e-14
+# A residual of doubling that a correction would hardly lower
+_SOLVED_AT_ONCE = 1e-13
+#: The work of a Riccati equation by the QZ algorithm, in products of two matrices of its order.
+QZ_WORK = 1500
 # Against ``C' C``: large enough to invert, and small enough that corrections keep their digits.
 _FIRST_GUESS = 1e-6
 
@@ -77,8 +83,8 @@ def saddle(side: Realization, nw: int, gamma: float, X: Array, discrete: bool) -
     return Saddle(X, worst, spread, state_gain, feedforward, weight)
 
 
-def _by_doubling(side: Realization, J: Array, discrete: bool) -> Array:
-    """The solution as corrections to a guess. The first guess keeps ``R`` invertible."""
+def by_doubling(side: Realization, J: Array, discrete: bool) -> Iterator[Array]:
+    """A solution, and then a corrected one. The first guess keeps ``R`` invertible."""
     if not discrete:  # the bilinear image has the same solution
         side = bilinear(side, to_discrete=True, rate=1.2345 * typical_point(side, False)[1])
     A, B, C = side.A, side.B, side.C
@@ -87,41 +93,56 @@ def _by_doubling(side: Realization, J: Array, discrete: bool) -> Array:
         R, S = _quadratic_form(side, X, True)
         F, G = np.hsplit(np.linalg.solve(R - J, np.hstack([S, B.T])), 2)
         X = X + doubling(A - B @ F, B @ G, A.T @ X @ A - X + C.T @ C - S.T @ F)
-    return X
+        yield X
 
 
 def _solutions(side: Realization, J: Array, discrete: bool) -> Iterator[Array]:
     """What each method makes of the equation. Each fails on plants that another solves."""
     A, B, C, D = side.A, side.B, side.C, side.D
     Q, R, S = C.T @ C, D.T @ D - J, C.T @ D
+    if side.order >= _LARGE:
+        with suppress(*_FAILURES):
+            for X in by_doubling(side, J, discrete):
+                if residual(side, J, X, discrete) <= _SOLVED_AT_ONCE:
+                    break
+            yield X
 
     def by_slicot() -> Array:
         return slycot.sb02od(*B.shape, *map(np.array, (A, B, Q, R)), "CD"[discrete], L=S.copy())[0]
 
     by_scipy = sla.solve_discrete_are if discrete else sla.solve_continuous_are
     solvers: list[Callable[[], Array]] = [by_slicot, partial(by_scipy, A, B, Q, R, s=S)]
-    if side.order >= _LARGE:
-        solvers.insert(0, partial(_by_doubling, side, J, discrete))
     for solver in solvers:
+        check_time(side.order, QZ_WORK)
         try:
             yield solver()
         except _FAILURES:
             continue
 
 
-def _residual(side: Realization, J: Array, X: Array, discrete: bool) -> float:
-    """The relative residual of the equation; ``inf`` unless ``X`` is the stabilizing solution."""
-    A, C = side.A, side.C
+def _gain(side: Realization, J: Array, X: Array, discrete: bool) -> tuple[Array, Array]:
+    """The optimal ``[w, u] = F x``, and the block ``S`` of the cost."""
     R, S = _quadratic_form(side, X, discrete)
-    try:
-        F = -np.linalg.solve(R - J, S)
-        if not Realization(A + side.B @ F, side.B, C, side.D).is_stable(discrete):
-            return np.inf
-    except np.linalg.LinAlgError:
-        return np.inf
+    return -np.linalg.solve(R - J, S), S
+
+
+def residual(side: Realization, J: Array, X: Array, discrete: bool) -> float:
+    """The relative residual of the equation."""
+    A, C, (F, S) = side.A, side.C, _gain(side, J, X, discrete)
     terms = [A.T @ X @ A, -X] if discrete else [A.T @ X, X @ A]
     terms += [C.T @ C, S.T @ F]
     return float(np.linalg.norm(sum(terms)) / (sum(map(np.linalg.norm, terms)) + TINY))
+
+
+def _error(side: Realization, J: Array, X: Array, discrete: bool, most: float) -> float:
+    """The `residual`; ``inf`` unless that is at most ``most`` and ``X`` is stabilizing."""
+    try:
+        if not (error := residual(side, J, X, discrete)) <= most:
+            return np.inf
+        closed = replace(side, A=side.A + side.B @ _gain(side, J, X, discrete)[0])
+        return error if closed.is_stable(discrete) else np.inf
+    except np.linalg.LinAlgError:
+        return np.inf
 
 
 def game_value(
@@ -137,12 +158,12 @@ def game_value(
     best, least = None, accuracy
     with silenced(), np.errstate(all="ignore"):
         for X in _solutions(unit, J, discrete):
-            residual = _residual(unit, J, X, discrete)
+            error = _error(unit, J, X, discrete, least)
             # Where the value is zero, rounding errors are all that there is to compare.
-            if residual > _SOLVED and _residual(unit, J, 0 * X, discrete) <= _EXACT:
+            if error > _SOLVED and _error(unit, J, 0 * X, discrete, _EXACT) <= _EXACT:
                 return 0 * X
-            if residual <= least:
-                best, least = X, residual
+            if error <= least:
+                best, least = X, error
             if least <= _SOLVED:
                 break
     return best
@@ -150,4 +171,5 @@ def game_value(
 
 def coupling(X: Array, Y: Array) -> float:
     """The square root of the spectral radius of ``X Y``, which gamma must exceed."""
+    check_time(len(X), EIGENVALUES)
     return float(np.sqrt(np.linalg.eigvals(X @ Y).real.max(initial=0.0)))

@@ -2,9 +2,10 @@
 
 Its stability is proved, and its gains are bounded, through an `Enclosure`. Where double precision
 gives none, or too loose a one, the states are first scaled by their Gramians. Then the exact system
-is formed in ball arithmetic, moved to better coordinates there, and rounded again. Those are the
+is formed in higher precision, moved to better coordinates there, and rounded again. Those are the
 output-normal coordinates of Moore, "Principal Component Analysis in Linear Systems", in which
-``A' A + C' C = I``: no state grows, and no output is a small difference of large terms.
+``A' A + C' C = I``: no state grows, and no output is a small difference of large terms. Twice the
+working precision is enough for most first changes, and ball arithmetic serves the rest.
 """
 
 from __future__ import annotations
@@ -20,15 +21,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from robustl1.runtime.budget import overdue
+from robustl1.runtime.budget import has_time, overdue
 from robustl1.systems.enclosure import CHEAP_ORDER, Enclosure, enclose, is_hopeless, schur_errors
-from robustl1.systems.fractional import LinearFraction
-from robustl1.systems.multiprecision import EPS, BallSystem, balls, precision
+from robustl1.systems.fractional import LinearFraction, split
+from robustl1.systems.memo import remembered
+from robustl1.systems.multiprecision import EPS, WORK_PER_BIT, BallSystem, balls, precision
 from robustl1.systems.powers import Span, observability_root, spans
 from robustl1.systems.realization import Array, Realization, SchurForm, schur_form
+from robustl1.systems.twofold import Twofold, transformed
 
 #: Forms a system in ball arithmetic, at the current precision.
 Recipe = Callable[[], BallSystem]
+#: Forms its matrix ``[[A, B], [C, D]]`` in twice the working precision.
+QuickRecipe = Callable[[], Twofold]
 #: Selects, scales or transposes a system, an enclosure or balls alike.
 View = Callable[[Any], Any]
 
@@ -42,16 +47,21 @@ _MOST_WORK = 2.5e8
 _LEAST_SEEN = 1e-7
 # A pass that lowers the errors by less than this factor is the last.
 _WORTHWHILE = 4.0
+# Radii of this relative size add little to the rounding of the Schur form that follows.
+_SHARP = 8 * EPS
+# A radius this small only covers underflow, in an input or an output that is zero.
+_NOTHING = 1e-200
+# The work of a pass: its products of matrices of doubles and, in ball arithmetic, of balls
+_PASS, _BALL_PRODUCTS = 250, 7
 
 
 class _StabilityProof:
     """The search for ever tighter enclosures of one system, in one time base."""
 
-    def __init__(
-        self, system: Realization, radii: Realization, recipe: Recipe, discrete: bool
-    ) -> None:
+    def __init__(self, source: _Source, discrete: bool) -> None:
+        system, radii = source.system, source.radii
         self.best: Enclosure | None = None
-        self._recipe, self._discrete = recipe, discrete
+        self._recipe, self._quick, self._discrete = source.recipe, source.quick, discrete
         self._changes: list[Array] = []
         self._passes = int(np.clip(_MOST_WORK / max(1, system.order) ** 3, 1, _MOST_PASSES))
         #: The form from which to go on, if that can help.
@@ -67,7 +77,8 @@ class _StabilityProof:
         form = self._form
         if form is None or len(self._changes) >= self._passes:
             return False
-        if form.system.order > CHEAP_ORDER and overdue():
+        order = form.system.order
+        if order > CHEAP_ORDER and (overdue() or not has_time(order, _PASS)):
             return False
         self._form = None
         if self._unscaled is None:
@@ -87,7 +98,16 @@ class _StabilityProof:
 
     def _refine(self, form: SchurForm) -> None:
         self._changes.append(_normalizing(form, self._discrete))
+        if self._quick and len(self._changes) == 1:
+            with contextlib.suppress(np.linalg.LinAlgError):
+                whole = transformed(self._quick(), self._changes[0] * form.scale, form.scale)
+                system, radii = (split(M, len(form.scale)) for M in whole.rounded())
+                if _is_sharp(system, radii):
+                    self._enclose(system, radii, schur_form(system, np.ones(system.order)))
+                    return
         for bits in (BITS, 2 * BITS, 4 * BITS, 8 * BITS):
+            if not has_time(len(form.scale), _PASS + _BALL_PRODUCTS * WORK_PER_BIT * bits):
+                return
             with precision(bits):
                 change = functools.reduce(operator.mul, map(balls, reversed(self._changes)))
                 system, radii = self._recipe().transformed(change).rounded()
@@ -111,6 +131,15 @@ class _StabilityProof:
             self.best = found
         if progress > _WORTHWHILE:
             self._form = form
+
+
+def _is_sharp(system: Realization, radii: Realization) -> bool:
+    """Whether the radii are only the rounding of ``A``, of each input and of each output."""
+    pairs = (system.A, radii.A, None), (system.B, radii.B, 0), (system.C, radii.C, 1)
+    return system.is_finite() and all(
+        np.all(radius.max(axis=axis) <= _SHARP * np.abs(M).max(axis=axis) + _NOTHING)
+        for M, radius, axis in pairs
+    )
 
 
 def _progress(old: Enclosure, new: Enclosure) -> float:
@@ -174,16 +203,26 @@ def _unit_rows(M: Array) -> Array:
     return M / np.where(sizes > 0, sizes, 1.0)
 
 
+def _twofold(system: Realization) -> Twofold:
+    return Twofold.of(np.block([[system.A, system.B], [system.C, system.D]]))
+
+
 class _Source:
     """What all views of one system share."""
 
-    def __init__(self, system: Realization, radii: Realization, recipe: Recipe) -> None:
-        self.system, self.radii, self.recipe = system, radii, recipe
+    def __init__(
+        self,
+        system: Realization,
+        radii: Realization,
+        recipe: Recipe,
+        quick: QuickRecipe | None = None,
+    ) -> None:
+        self.system, self.radii, self.recipe, self.quick = system, radii, recipe, quick
         self.proofs: dict[bool, _StabilityProof] = {}
 
     def proof(self, discrete: bool) -> _StabilityProof:
         if discrete not in self.proofs:
-            self.proofs[discrete] = _StabilityProof(self.system, self.radii, self.recipe, discrete)
+            self.proofs[discrete] = _StabilityProof(self, discrete)
         return self.proofs[discrete]
 
 
@@ -211,7 +250,8 @@ class Rounded(Realization):
         if isinstance(system, Rounded):
             return system
         radii = Realization(*(np.zeros(M.shape) for M in (system.A, system.B, system.C, system.D)))
-        return Rounded(system, _Source(system, radii, functools.partial(BallSystem.of, system)))
+        recipes = functools.partial(BallSystem.of, system), functools.partial(_twofold, system)
+        return Rounded(system, _Source(system, radii, *recipes))
 
     @staticmethod
     def from_balls(recipe: Recipe) -> Rounded:
@@ -230,7 +270,7 @@ class Rounded(Realization):
                 system, radii = fraction.rounded()
         except np.linalg.LinAlgError:
             return Rounded.from_balls(fraction.balls)
-        return Rounded(system, _Source(system, radii, fraction.balls))
+        return Rounded(system, _Source(system, radii, fraction.balls, fraction.twofold))
 
     def _viewed(self, whole: Any) -> Any:
         return functools.reduce(lambda part, view: view(part), self._views, whole)
@@ -297,6 +337,7 @@ def enclosures(system: Realization, discrete: bool) -> Iterator[Enclosure]:
     return Rounded.of(system).enclosures(discrete)
 
 
+@remembered
 def feedback(P: Realization, K: Realization) -> Rounded:
     """``P.lft(K)``. Raises `numpy.linalg.LinAlgError` unless it is proved to be well posed."""
     return Rounded.from_fraction(LinearFraction.feedback(P, K))

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as sla
 
+from robustl1.runtime.budget import EIGENVALUES, check_time
 from robustl1.systems.bilinear import bilinear, typical_point
 from robustl1.systems.modes import reachable_basis
 from robustl1.systems.rank import PROBE_POINTS, has_parallel_inputs, has_weak_direction
@@ -39,6 +40,7 @@ def hidden_boundary_modes(
     """
     if len(A) == 0:
         return np.zeros((0, 0))
+    check_time(len(A), EIGENVALUES)
     band = _BAND * (1.0 if discrete else max(float(np.linalg.norm(A, 1)), rate))
     try:
         T, Z, count = sla.schur(

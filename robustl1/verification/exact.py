@@ -15,7 +15,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from robustl1.runtime.budget import Budget
-from robustl1.systems.multiprecision import EPS, Balls, BallSystem, balls, rounded, solve
+from robustl1.systems.multiprecision import (
+    EPS,
+    Balls,
+    BallSystem,
+    balls,
+    check_ball_time,
+    rounded,
+    solve,
+)
 from robustl1.systems.realization import Array, reachability
 
 #: The exact value lies between these.
@@ -120,6 +128,7 @@ class Powers:
         result = factors[0]
         for factor in factors[1:]:
             self.budget.checkpoint()
+            check_ball_time(min(result.nrows(), result.ncols(), factor.ncols()), 1)
             result = result * factor
         return result
 

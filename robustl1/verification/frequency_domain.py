@@ -13,7 +13,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from robustl1.systems.multiprecision import EPS, Balls, BallSystem, balls, rounded, solve
+from robustl1.systems.multiprecision import (
+    EPS,
+    Balls,
+    BallSystem,
+    balls,
+    check_ball_time,
+    rounded,
+    solve,
+)
 from robustl1.systems.realization import TINY
 from robustl1.verification.exact import Interval, Powers, identity, root, squared_norm
 
@@ -41,6 +49,7 @@ def gain_below(system: BallSystem, angle: float) -> float:
     """A lower bound on the largest singular value at ``exp(j angle)``."""
     import flint
 
+    check_ball_time(system.A.nrows(), 6)  # a complex elimination
     A, B, C, D = map(flint.acb_mat, system)
     z, eye = flint.acb(0, angle).exp(), flint.acb_mat(identity(A.nrows()))
     G = D + C * solve(eye * z - A, B) if A.nrows() else D
@@ -99,6 +108,7 @@ def _riccati(system: BallSystem, spare: Balls, powers: Powers) -> Balls:
     A, G = (A + B * inverse * Dt * C).mid(), (B * inverse * B.transpose()).mid()
     X = (C.transpose() * (C + D * inverse * Dt * C) + eye * spare).mid()
     for _ in range(_MOST_DOUBLINGS):
+        check_ball_time(n, 3)
         try:
             moved = (eye - powers.product(G, X)).solve(eye, algorithm="approx").mid()
         except ZeroDivisionError:

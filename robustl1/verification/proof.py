@@ -74,7 +74,7 @@ def verify(result: Any, *, time_limit: float = 60) -> Verification:
             f"result must be what a design's solve returns, not {type(result).__name__}. To "
             "measure a loop of your own, use l1norm, hinfnorm or a gain."
         )
-    with budget.in_force(), np.errstate(all="ignore"):
+    with budget.in_force(), budget.as_deadline(), np.errstate(all="ignore"):
         if isinstance(result, FiniteHorizonResult):
             return Verification((*_finite_horizon(result, budget), _LOWER_BOUND))
         K = realize(result.controller, "controller")

@@ -1,5 +1,6 @@
 """A flexible design with its budget left open, and its solution at one budget."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from robustl1.specifications.fields import specified_fields
 from robustl1.specifications.initial import Initial
 from robustl1.specifications.problem import Problem, plant_signals
 from robustl1.systems.plant import Plant
-from robustl1.systems.realization import Array
+from robustl1.systems.realization import Array, Realization
 
 #: Beside larger budgets, a smaller one than this is lost in the errors of a solver.
 LEAST_BUDGET = 1e-6
@@ -48,6 +49,8 @@ class BudgetDesign(NamedTuple):
 
     result: FlexibleResult
     bound: Bound
+    #: The controller, as one of the problem's plant.
+    controller: Realization
     warm: Any = None
 
 
@@ -69,13 +72,21 @@ class FlexibleProblem:
         return replace(self.base, objective=gain._terms(plant_signals(self.base.plant.user)))
 
     def solve(
-        self, budget: Array, driver: Driver, warm: Any = None, initial: Initial | None = None
+        self,
+        budget: Array,
+        driver: Driver,
+        warm: Any = None,
+        initial: Initial | None = None,
+        known: Sequence[Realization] = (),
     ) -> BudgetDesign:
-        """Run a search at one budget."""
+        """Run a search at one budget. ``known`` has the controllers of neighbouring ones."""
         problem = self.problem(budget)
-        outcome = solve_problem(problem, self.chosen, driver, warm, initial)
-        result = self.result(budget, problem, outcome)
-        return BudgetDesign(result, outcome.bound, outcome.facts.get("warm"))
+        outcome = solve_problem(problem, self.chosen, driver, warm, initial, known)
+        with driver.budget.in_force():  # a proof that the time cut short stays as it is
+            result = self.result(budget, problem, outcome)
+        return BudgetDesign(
+            result, outcome.bound, outcome.design().controller, outcome.facts.get("warm")
+        )
 
     def result(self, budget: Array, problem: Problem, outcome: Outcome) -> FlexibleResult:
         """The result of a finished search."""

@@ -1,6 +1,8 @@
 """Designs at many budgets, in runs that each start warm from their last design."""
 
 import itertools
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import joblib
@@ -12,16 +14,19 @@ from robustl1.designs.flexible.tradeoff import Tradeoff
 from robustl1.designs.flexible.warm_sweep import FinitePoint, WarmSweep, is_plain_program
 from robustl1.engines.finite import program_scope
 from robustl1.errors import SolverError, warn
-from robustl1.runtime.budget import Budget
+from robustl1.runtime.budget import Budget, OutOfTime
 from robustl1.runtime.parallel import parallel_map
 from robustl1.search import Candidate, Driver, Engine, Progress, Report, Score, Standing, Status
 from robustl1.systems.convert import realize
+from robustl1.systems.memo import remembering
 from robustl1.systems.realization import TINY, Array
 
 # The budgets in one run. They are fixed, so that no design depends on the number of workers.
 _RUN, _LINEAR_RUN = 16, 32
 # A design may take about this many times its share of the time, since most need far less.
 _SHARES = 3
+# A leap down covers at most so many budgets, and at most this factor.
+_LEAP, _NEAR = 4, 1.7
 
 
 @dataclass(frozen=True)
@@ -46,7 +51,6 @@ def sweep(
 ) -> Tradeoff:
     """Design at every budget and, for comparison, at an infinite one."""
     distinct = {b.tobytes(): b for b in (*budgets, np.full(budgets[0].shape, np.inf))}
-    # Downward, because a small budget's long, flat response is a poor start for a larger one.
     falling = sorted(distinct.values(), key=lambda b: -np.minimum(b, 1 / TINY).mean())
     workers = joblib.effective_n_jobs(n_jobs)
     size = _LINEAR_RUN if is_plain_program(flexible) else _RUN
@@ -86,33 +90,52 @@ def sweep(
 
 
 def _solve_run(run: _Run) -> tuple[list[BudgetDesign | FinitePoint], bool]:
-    """The designs that time allowed, and whether Ctrl-C ended the run."""
-    designs: list[BudgetDesign | FinitePoint] = []
+    """The designs that time allowed, by falling budget, and whether Ctrl-C ended the run."""
+    designs: dict[int, BudgetDesign | FinitePoint] = {}
+    interrupted = False
     try:
-        _extend(designs, run)
+        with remembering(), suppress(OutOfTime):
+            _extend(designs, run)
     except KeyboardInterrupt:
-        return designs, True
-    return designs, False
+        interrupted = True
+    return [design for _, design in sorted(designs.items())], interrupted
 
 
-def _extend(designs: list[BudgetDesign | FinitePoint], run: _Run) -> None:
-    flexible, warm = run.flexible, None
+def _visits(budgets: list[Array]) -> Iterator[int]:
+    """The order in which to take falling budgets: a leap down, and then step by step back up.
+
+    A controller often serves the next larger budgets too, which then need a bound only. But a
+    small budget's long, flat response is a poor start, so each search starts from a larger one.
+    """
+    yield (last := 0)
+    while last + 1 < len(budgets):
+        ahead = budgets[last + 1 : last + 1 + _LEAP]
+        leap = max(1, sum(bool(np.all(_NEAR * budget >= budgets[last])) for budget in ahead))
+        yield from range(last + leap, last, -1)
+        last += leap
+
+
+def _extend(designs: dict[int, BudgetDesign | FinitePoint], run: _Run) -> None:
+    flexible, count = run.flexible, len(run.budgets)
     linear = WarmSweep(flexible) if is_plain_program(flexible) else None
+    searches: dict[int, BudgetDesign] = {}
     # The simplex method prefers the way up.
-    for done, budget in enumerate(run.budgets[::-1] if linear else run.budgets):
+    for done, k in enumerate(range(count)[::-1] if linear else _visits(run.budgets)):
         if run.time.remaining == 0:
             return
-        waiting = len(run.budgets) - done + run.later
+        budget, waiting = run.budgets[k], count - done + run.later
         time = run.time.share(_SHARES / (waiting + _SHARES - 1))
         label = f"FlexibleL1 at budget {describe_budget(budget)}"
         driver = Driver(label, tol=run.tol, time_limit=time, progress=run.progress)
         try:
             if point := linear and linear.solve(budget, driver):
-                designs.append(point)
+                designs[k] = point
             else:
-                design = flexible.solve(budget, driver, warm)
-                warm = design.warm or warm
-                designs.append(design._replace(warm=None))
+                larger = (searches[j].warm for j in range(k - 1, -1, -1) if j in searches)
+                warm = next(filter(None, larger), None)
+                known = [searches[j].controller for j in (k + 1, k - 1) if j in searches]
+                searches[k] = flexible.solve(budget, driver, warm, None, known)
+                designs[k] = searches[k]._replace(warm=None)
         except SolverError:
             if not driver.stopped:
                 raise

@@ -108,7 +108,8 @@ def hinfsyn(
     """
     driver = Driver("hinfsyn", tol=tol, time_limit=time_limit, progress=progress)
     level = None if gamma is None else Level(options.positive("gamma", gamma))
-    problem = RiccatiProblem(check_plant(P, nmeas, ncon, allow_continuous=True))
+    with driver.preparing():
+        problem = RiccatiProblem(check_plant(P, nmeas, ncon, allow_continuous=True))
     if level is None:
         outcome = driver.run(partial(minimize_hinf, problem), partial(hinf_score, problem.plant))
         return _HinfResult(**_result_fields(problem, outcome))
@@ -215,8 +216,9 @@ def h2syn(
     (2.0, 'optimal')
     """
     driver = Driver("h2syn", tol=tol, time_limit=time_limit, progress=progress)
-    plant = check_plant(P, nmeas, ncon, allow_continuous=True)
-    problem = RiccatiProblem(plant, cancelling_gain(plant))
+    with driver.preparing():
+        plant = check_plant(P, nmeas, ncon, allow_continuous=True)
+        problem = RiccatiProblem(plant, cancelling_gain(plant))
     outcome = driver.run(partial(minimize_h2, problem), partial(h2_score, problem))
     if problem.shift is None:
         return _H2Result(**_result_fields(problem, outcome))

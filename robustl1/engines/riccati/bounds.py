@@ -14,9 +14,10 @@ import scipy.linalg as sla
 
 from robustl1.certificates.bound import ALL, NO_BOUND, Bound
 from robustl1.engines.riccati.problem import RiccatiProblem
+from robustl1.runtime.budget import EIGENVALUES, check_time
 from robustl1.search import Standing
 from robustl1.systems.realization import Array, Realization
-from robustl1.systems.riccati_game import coupling, fed_back, game_value, saddle
+from robustl1.systems.riccati_game import QZ_WORK, coupling, fed_back, game_value, saddle
 from robustl1.systems.singular import RelaxedSide
 
 # The relative residual of a Riccati solution that may serve as evidence.
@@ -37,6 +38,8 @@ _ROUNDING, _NULL = 1e-15, 1e-14
 _CLEAR = 1e3
 # Eigenvalues this close to the axis may be crossings. A false one only costs an evaluation.
 _NEAR_AXIS = 1e-4
+# From this order on, an elimination of at most this condition replaces the slow QZ algorithm.
+_LARGE, _ELIMINABLE = 60, 1e6
 # The level-set iteration converges quadratically, so it never needs this many steps.
 _LEVEL_SETS = 30
 # The relative error of a term of the H2 cost, given the accuracy of X and Y.
@@ -55,6 +58,7 @@ def _uncancelled_gain(side: Realization, nw: int, frequency: float, rate: float)
         dynamics = np.hstack([side.A - 1j * frequency * np.eye(n), side.B])
         M = np.vstack([weight * dynamics, np.hstack([side.C, side.D])])
     free, forced = np.delete(M, np.s_[n : n + nw], axis=1), M[:, n : n + nw]
+    check_time(n, 2 * EIGENVALUES)
     sizes = np.linalg.norm(free, axis=0)
     sizes[:n] = sizes[:n].max(initial=0.0)
     vectors, values, _ = np.linalg.svd(free / np.where(sizes > 0, sizes, 1.0))
@@ -86,7 +90,14 @@ def _crossings(side: Realization, nw: int, level: float) -> Array:
         ]
     )
     pencil = sla.matrix_balance(pencil, permute=False)[0]
-    roots = sla.eigvals(pencil, np.diag(np.arange(len(pencil)) < 2 * n).astype(float))
+    x, rest = slice(2 * n), slice(2 * n, None)
+    if n >= _LARGE and np.linalg.cond(pencil[rest, rest]) < _ELIMINABLE:
+        check_time(2 * n, EIGENVALUES)
+        coupled = pencil[x, rest] @ np.linalg.solve(pencil[rest, rest], pencil[rest, x])
+        roots = np.linalg.eigvals(pencil[x, x] - coupled)
+    else:
+        check_time(n, QZ_WORK)
+        roots = sla.eigvals(pencil, np.diag(np.arange(len(pencil)) < 2 * n).astype(float))
     roots = roots[np.isfinite(roots)]
     return np.sort(roots.imag[(roots.imag > 0) & (np.abs(roots.real) < _NEAR_AXIS * np.abs(roots))])
 
@@ -138,12 +149,12 @@ def _refuted(problem: RiccatiProblem, gamma: float) -> bool | None:
         if side is None or (X := _value(side, nw, gamma)) is None:
             continue
         try:
-            poles = fed_back(side, nw, saddle(side, nw, gamma, X, False).state_gain).poles
+            gain, signs = saddle(side, nw, gamma, X, False).state_gain, np.linalg.eigvalsh(X)
+            indefinite = signs.size and signs[0] < -_NEGATIVE * signs[-1]
+            if indefinite and any(fed_back(side, nw, gain).poles.real > 0):
+                return True
         except np.linalg.LinAlgError:
             continue
-        signs = np.linalg.eigvalsh(X)
-        if np.any(poles.real > 0) and signs[0] < -_NEGATIVE * signs[-1]:
-            return True
         values.append(relaxation.basis @ X @ relaxation.basis.T)
     if len(values) < 2:
         return None

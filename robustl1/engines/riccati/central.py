@@ -73,7 +73,7 @@ class CentralSearch:
     ) -> Engine[Verified | None]:
         """The central controller at a level, if there is one and it stabilizes the plant.
 
-        The time limit holds only once there is a design to return.
+        Until there is a design to return, only work on a large plant heeds the time limit.
         """
         budget = self.standing.budget
         if self.standing.best is not None:

@@ -364,3 +364,23 @@ def test_ctrl_c_before_the_first_design_is_no_time_limit(monkeypatch):
             pytest.raises(rl.SolverError, match="was interrupted before"),
         ):
             call()
+
+
+def test_a_sweep_shares_its_loops_and_agrees_with_separate_solves(monkeypatch):
+    from robustl1.systems.fractional import LinearFraction
+
+    P, budgets, formed, form = rl.examples.multiblock(), range(1, 10), [], LinearFraction.feedback
+
+    def counted(plant, K):
+        formed.append(b"".join(M.tobytes() for M in (K.A, K.B, K.C, K.D)))
+        return form(plant, K)
+
+    alone = [rl.FlexibleL1(P, budget=budget).solve() for budget in budgets]
+    monkeypatch.setattr(LinearFraction, "feedback", counted)
+    curve = rl.FlexibleL1(P, budget=1).tradeoff(budgets)
+    assert formed.count(formed[0]) == 1
+    for budget, result, own in zip(budgets, curve, alone, strict=True):
+        response = np.abs(long_impulse(result.plant.lft(result.controller, 1, 1)))
+        gain = np.sort(response, axis=2)[:, :, -budget:].sum(axis=(1, 2)).max()
+        assert result.status == "optimal" and result.gamma == pytest.approx(gain, rel=1e-6)
+        assert result.lower_bound <= own.gamma and own.lower_bound <= result.gamma
