@@ -13,8 +13,8 @@ from robustl1.systems.realization import Realization
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
 
-# The values that are kept: those of the last problem or two.
-_KEPT = 24
+# The values that are kept: those of the last few problems.
+_KEPT = 32
 
 _MEMO: ContextVar[OrderedDict[Hashable, Any] | None] = ContextVar("memo", default=None)
 

@@ -1,13 +1,13 @@
-"""Designs at many budgets, in runs that each start warm from their last design."""
+"""Designs at many budgets, in runs whose searches start from their neighbours."""
 
 import itertools
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import joblib
 import numpy as np
 
+from robustl1.designs.flexible.continuation import starting_point, visits
 from robustl1.designs.flexible.problem import BudgetDesign, FlexibleProblem
 from robustl1.designs.flexible.result import FlexibleResult, describe_budget
 from robustl1.designs.flexible.tradeoff import Tradeoff
@@ -25,8 +25,6 @@ from robustl1.systems.realization import TINY, Array
 _RUN, _LINEAR_RUN = 16, 32
 # A design may take about this many times its share of the time, since most need far less.
 _SHARES = 3
-# A leap down covers at most so many budgets, and at most this factor.
-_LEAP, _NEAR = 4, 1.7
 
 
 @dataclass(frozen=True)
@@ -101,26 +99,12 @@ def _solve_run(run: _Run) -> tuple[list[BudgetDesign | FinitePoint], bool]:
     return [design for _, design in sorted(designs.items())], interrupted
 
 
-def _visits(budgets: list[Array]) -> Iterator[int]:
-    """The order in which to take falling budgets: a leap down, and then step by step back up.
-
-    A controller often serves the next larger budgets too, which then need a bound only. But a
-    small budget's long, flat response is a poor start, so each search starts from a larger one.
-    """
-    yield (last := 0)
-    while last + 1 < len(budgets):
-        ahead = budgets[last + 1 : last + 1 + _LEAP]
-        leap = max(1, sum(bool(np.all(_NEAR * budget >= budgets[last])) for budget in ahead))
-        yield from range(last + leap, last, -1)
-        last += leap
-
-
 def _extend(designs: dict[int, BudgetDesign | FinitePoint], run: _Run) -> None:
     flexible, count = run.flexible, len(run.budgets)
     linear = WarmSweep(flexible) if is_plain_program(flexible) else None
     searches: dict[int, BudgetDesign] = {}
     # The simplex method prefers the way up.
-    for done, k in enumerate(range(count)[::-1] if linear else _visits(run.budgets)):
+    for done, k in enumerate(range(count)[::-1] if linear else visits(run.budgets)):
         if run.time.remaining == 0:
             return
         budget, waiting = run.budgets[k], count - done + run.later
@@ -131,9 +115,7 @@ def _extend(designs: dict[int, BudgetDesign | FinitePoint], run: _Run) -> None:
             if point := linear and linear.solve(budget, driver):
                 designs[k] = point
             else:
-                larger = (searches[j].warm for j in range(k - 1, -1, -1) if j in searches)
-                warm = next(filter(None, larger), None)
-                known = [searches[j].controller for j in (k + 1, k - 1) if j in searches]
+                warm, known = starting_point(searches, k, budget)
                 searches[k] = flexible.solve(budget, driver, warm, None, known)
                 designs[k] = searches[k]._replace(warm=None)
         except SolverError:
