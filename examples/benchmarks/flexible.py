@@ -72,9 +72,9 @@ def sweep_speed(repeats: int) -> None:
         "tradeoff, sizes left out, tol=0.01": sweep,
         "separate solves, sizes left out, tol=0.01": lambda: [d.solve() for d in separate],
     }
-    times = []
-    for name, run in runs.items():
-        times.append(seconds := timed(run, repeats)[1])
+    # In turns, so that a busy moment of the machine falls on all alike
+    times = np.median([[timed(run, 1)[1] for run in runs.values()] for _ in range(repeats)], axis=0)
+    for name, seconds in zip(runs, times, strict=True):
         ratios = ", ".join(f"{b / seconds:.2f} x {s}" for s, (_, b) in baselines.items())
         print(f"  {name:<48}{seconds:7.3f} s  speed {ratios}")
     print(f"  with sizes left out, tradeoff is {times[-1] / times[-2]:.2f} times as fast as solve")

@@ -12,6 +12,7 @@ from robustl1.models.nominal import nominal_system
 from robustl1.runtime import options
 from robustl1.systems.convert import is_discrete, realize_exactly, zero_order_hold
 from robustl1.systems.enclosure import Enclosure
+from robustl1.systems.memo import remembered
 from robustl1.systems.realization import FINEST_TOL, TINY, Array, Realization, reachability
 from robustl1.systems.rounded import Rounded, enclosures
 
@@ -79,6 +80,7 @@ def loop_norms(system: Realization, discrete: bool = True) -> Array:
     return np.where(paths | (links.D != 0), norms, 0.0)
 
 
+@remembered
 def peak_gain(system: Realization, discrete: bool = True, tol: float = 1e-8) -> float:
     """An upper bound on the l1 norm; ``inf`` unless the system is proved stable."""
     sums = _sums(system, discrete, tol, each_row=False)

@@ -14,7 +14,7 @@ Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
 
 # The values that are kept: those of the last few problems.
-_KEPT = 32
+_KEPT = 40
 
 _MEMO: ContextVar[OrderedDict[Hashable, Any] | None] = ContextVar("memo", default=None)
 
@@ -30,7 +30,8 @@ def remembering() -> Iterator[None]:
 
 
 def _numbers(value: Any) -> Hashable:
-    if isinstance(value, Realization):
+    # A subclass may stand for more than its numbers, and so is equal to itself only.
+    if type(value) is Realization:
         return tuple((M.shape, M.tobytes()) for M in (value.A, value.B, value.C, value.D))
     if isinstance(value, Enclosure):
         return _numbers(value.triangular), value.error.tobytes()
