@@ -47,6 +47,7 @@ CALLS = {
     "partition": lambda: rl.GeneralizedPlant(P, range(N), 1),
     "table": lambda: rl.uss(DEEP),
     "uss": lambda: rl.uss(0.5, ROW, COLUMN, 0),
+    "product": lambda: rl.uss(TALL) * WIDE,
     "delay": lambda: rl.delay(ROW[0]),
     "range": lambda: rl.ureal("k", 1, range=range(N)),
     "channels": lambda: rl.PeakGain(DEEP),

@@ -64,9 +64,10 @@ def hinf_design(P: ct.StateSpace) -> None:
     result, seconds = timed(rl.hinfsyn, P, 1, 1, tol=TOL, time_limit=600)
     print(f"  {'hinfsyn':<32}{seconds:7.2f} s  {result.status}, gamma {result.gamma:.4f}")
     start, matrices = (1 + TOL) * rl.hinfnorm(P[:2, :2]), (P.A, P.B, P.C, P.D)
-    (gamma, *_), baseline = timed(
+    (_, *K), baseline = timed(
         slycot.sb10ad, P.nstates, 3, 3, 1, 1, start, *matrices, job=1, gtol=TOL * result.gamma
     )
+    gamma = rl.hinfnorm(P.lft(ct.ss(*K[:4], 0)))  # the level that it reports can be too low
     ratio = f"hinfsyn takes {seconds / baseline:.2f} times that"
     print(f"  {'slycot.sb10ad':<32}{baseline:7.2f} s  {ratio}; gamma {gamma:.4f}")
 

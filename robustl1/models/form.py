@@ -18,6 +18,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
+from robustl1.runtime import options
 from robustl1.systems.realization import Array, Realization, reachability
 
 #: A sum this small beside its terms is zero but for rounding.
@@ -89,6 +90,7 @@ Symbol = Parameter | Dynamics | Delay | State
 
 def product(left: Array, right: Array, plus: Any = 0.0) -> Array:
     """``left @ right + plus``, with an exact zero wherever the terms cancel."""
+    options.within_size_limit("The product", len(left) * right.shape[-1], "Use a smaller model.")
     total = left @ right + plus
     total[np.abs(total) < CANCELLED * (np.abs(left) @ np.abs(right) + np.abs(plus))] = 0.0
     return total
