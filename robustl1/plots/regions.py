@@ -11,6 +11,8 @@ from robustl1.systems.realization import Array
 
 # Decades shown on either side of the best scalings
 _DECADES = 2.3
+# A bound of this multiple of the best value, or more, has the darkest colour.
+_DARKEST = 3.0
 
 
 class Region(NamedTuple):
@@ -38,7 +40,7 @@ def regions_plot(
     ax: Any = None,
     names: Sequence[str] = (),
 ) -> ct.ControlPlot:
-    """Regions with a bound of at least ``pruned`` in grey, and the open ones in white.
+    """Regions with a bound of at least ``pruned`` in the colour of it, and the open ones in white.
 
     Two blocks leave one ratio of scalings, so the other axis shows each region's bound.
     """
@@ -65,16 +67,29 @@ def regions_plot(
     else:
         panel.set(yscale="log", ylim=views[1], ylabel=f"{d[1]} / {d[2]}")
         if ax is None:
-            panel.figure.set_size_inches(6.4, 5.6)
-    for label, color, wanted in (("pruned", "0.8", True), ("open", "white", False)):
-        chosen = [
-            outline
-            for outline, region in zip(outlines, regions, strict=True)
-            if (region.lower_bound >= pruned) == wanted
-        ]
-        if chosen:
-            patches = PolyCollection(chosen, facecolor=color, edgecolor="0.3", linewidth=0.6)
-            patches.set_label(f"{label} ({len(chosen)})")
+            panel.figure.set_size_inches(7.2, 5.6)
+    bounds = np.array([region.lower_bound for region in regions])
+    for label, wanted in (("ruled out", bounds >= pruned), ("still open", bounds < pruned)):
+        if wanted.any():
+            chosen = [outlines[i] for i in np.flatnonzero(wanted)]
+            colour = "lightsteelblue" if label == "ruled out" else "white"
+            patches = PolyCollection(chosen, facecolor=colour, edgecolor="0.3", linewidth=0.6)
+            patches.set_label(f"{label} ({len(chosen)} regions)")
             panel.add_collection(patches, autolim=False)
+    if last > 2 and (bounds >= pruned).any():
+        _colour(panel, bounds[bounds >= pruned], pruned, best)
     panel.plot(*shown, "*", color="C3", markersize=12, clip_on=False, label=f"design, {best:.4g}")
-    return finish(axes, "Regions of scalings")
+    return finish(axes, "Within a region of scalings, no controller beats its bound")
+
+
+def _colour(panel: Any, bounds: Array, pruned: float, best: float) -> None:
+    """Shade the regions that are ruled out. The nearer to the design's value, the lighter."""
+    from matplotlib.colors import LogNorm
+    from matplotlib.ticker import MaxNLocator, NullLocator
+
+    patches, top = panel.collections[0], np.clip(bounds.max(), 1.02 * best, _DARKEST * best)
+    patches.set(array=bounds, cmap="YlGnBu", norm=LogNorm(pruned, top), facecolor=None, alpha=0.75)
+    bar = panel.figure.colorbar(
+        patches, ax=panel, label="Proved lower bound on gamma", ticks=MaxNLocator(6), format="%.3g"
+    )
+    bar.ax.yaxis.set_minor_locator(NullLocator())

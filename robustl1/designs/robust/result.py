@@ -18,6 +18,7 @@ from robustl1.engines.scalings import BoxRelaxation, RobustObjective, measure_li
 from robustl1.errors import OptionError
 from robustl1.models.channels import scaling_names
 from robustl1.plots.regions import Region, regions_plot
+from robustl1.plots.uncertainty import uncertainty_plot
 from robustl1.results import Info, Plotter, loop_fields
 from robustl1.runtime import options
 from robustl1.search import Outcome
@@ -102,8 +103,8 @@ class RobustResult(SpecifiedResult, ReducibleResult):
 
     ``gamma`` is the spectral radius of the loop's channel norms or, for ``method="worst_case"``,
     the worst-case gain. ``lower_bound`` holds for all positive scalings. ``plot`` draws
-    ``"convergence"`` by default, ``"regions"`` for two or three blocks, and with limits,
-    ``"specifications"``.
+    ``"uncertainty"`` by default: perturbed step responses, and the worst gain at each size of the
+    uncertainty. It adds ``"regions"`` for two or three blocks, and ``"specifications"``.
 
     Attributes
     ----------
@@ -197,7 +198,12 @@ class RobustResult(SpecifiedResult, ReducibleResult):
         if self._problem.limits:
             loop = self._plant.loop(self._plant.own_controller(realize(self.controller)))
             plots |= specification_plots(self._problem, Loop(loop))
-        return {"convergence": plots.pop("convergence"), "regions": self._plot_regions, **plots}
+        return {"uncertainty": self._plot_uncertainty, "regions": self._plot_regions, **plots}
+
+    def _plot_uncertainty(self, ax: Any) -> Any:
+        return uncertainty_plot(
+            self.closed_loop, BlockLayout.of(self._structure), self.robustness, ax
+        )
 
     def _plot_regions(self, ax: Any) -> Any:
         if not self._regions:

@@ -281,9 +281,24 @@ def test_results_pickle_and_reduce():
 @pytest.mark.parametrize(("name", "size"), [("scaling_outside_box", 2), ("three_blocks", 3)])
 def test_plots(name, size, method):
     result = example(name, size).solve(method=method, tol=0.05)
-    assert result.plot().axes[0, 0].get_title() == "Bounds on the optimum"
+    assert "stability margin" in result.plot().axes[0, 0].get_title()
     (patches,) = result.plot("regions").axes[0, 0].collections
-    assert patches.get_label().startswith("pruned")
+    assert patches.get_label().startswith("ruled out")
+
+
+def test_the_default_plot_shows_the_loop_under_uncertainty():
+    G = ct.tf([1], [1, -0.5], 0.1)
+    P, blocks = rl.uncertain_plant(G, 0.2, at_output=0.3)
+    result = rl.RobustL1BB(P, blocks=blocks).solve()
+    responses, guarantee = result.plot().axes[0]
+    drawn = [line.get_ydata()[:5] for line in responses.lines]
+    for gain in (0.7, 1.0, 1.3):
+        error = 0.2 * ct.feedback(1, gain * ct.ss(G) * result.controller)
+        expected = ct.step_response(error, 0.1 * np.arange(5)).outputs
+        assert any(np.allclose(line, expected) for line in drawn)
+    report, (sizes, gains) = result.robustness, guarantee.lines[0].get_data()
+    assert gains[0] == pytest.approx(report.nominal_gain)
+    assert np.interp(1, sizes, gains) == pytest.approx(report.worst_case_gain, rel=1e-3)
 
 
 def test_bad_input():
