@@ -246,11 +246,17 @@ def _assurance(
         "These sizes hold from rest, on the design's plant, while each of its disturbances stays "
         "within [-1, 1]."
     )
+    proved = {
+        plant: ", ".join(claim.name for claim in claims if claim.status == "proved")
+        for plant, claims in report._by_plant().items()
+    }
+    own = proved.pop("")
     yield (
         f"The design has gamma = {result.gamma:.6g}. With the coefficients in {dtype}, these "
-        f"claims about its loop are proved to within {100 * tol:g}%: "
-        f"{', '.join(claim.name for claim in report.claims if claim.status == 'proved')}."
+        f"claims about its loop are proved to within {100 * tol:g}%: {own}."
     )
+    for plant, names in proved.items():
+        yield f"At {plant}: {'the same' if own == f'stability, {names}' else names}."
     if report.not_covered:
         yield f"These claims were not checked again: {', '.join(report.not_covered)}."
     yield (

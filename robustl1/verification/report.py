@@ -1,6 +1,6 @@
 """What `verify` returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from robustl1.specifications.table import aligned
@@ -79,13 +79,28 @@ class Verification:
                 return claim
         raise KeyError(f"No claim is called {name!r}. Choose from {[c.name for c in self.claims]}.")
 
-    def __repr__(self) -> str:
-        cells = [["claim", "status", "at most", "exact value", ""]]
+    def _by_plant(self) -> dict[str, list[Claim]]:
+        """The claims under their own names, for the result's plant ``""`` and for each other."""
+        groups: dict[str, list[Claim]] = {"": []}
         for claim in self.claims:
+            name, _, plant = claim.name.partition(" at ")
+            if name not in (each.name for each in groups[""]):
+                name, plant = claim.name, ""
+            groups.setdefault(plant, []).append(replace(claim, name=name))
+        return groups
+
+    def __repr__(self) -> str:
+        cells, groups = [["claim", "status", "at most", "exact value"]], self._by_plant()
+        # Further plants get a row for each claim that is not proved, and one line for the rest.
+        further = [c for c in self.claims if c not in groups[""] and c.status != "proved"]
+        for claim in groups.pop("") + further:
             bound = "" if claim.bound is None else f"{claim.bound:.12g}"
             value = "[{:.12g}, {:.12g}]".format(*claim.enclosure) if claim.enclosure else ""
-            cells.append([claim.name, claim.status, bound, value, claim.note])
+            cells.append([claim.name, claim.status, bound, f"{value}  {claim.note}".strip()])
+        alike = [at for at, claims in groups.items() if all(c.status == "proved" for c in claims)]
         refuted = any(claim.status == "refuted" for claim in self.claims)
         title = "proved" if self else "REFUTED" if refuted else "undecided"
         lines = (f"  {line}" for line in aligned(cells).splitlines())
-        return "\n".join([f"Verification: {title}", *lines])
+        return "\n".join(
+            [f"Verification: {title}", *lines, *(f"  proved too at {at}" for at in alike)]
+        )
