@@ -11,8 +11,9 @@ exclude_docs: |
 theme:
   name: readthedocs
   navigation_depth: 2
-  hljs_languages: [matlab]
-extra_css: [style.css]
+  highlightjs: false  # it would load from the network
+extra_css: [code.css, style.css]
+hooks: [docs/tools/site_hooks.py]
 
 validation:
   omitted_files: warn
@@ -21,8 +22,9 @@ validation:
   anchors: warn
 
 markdown_extensions:
-  - pymdownx.highlight:
-      use_pygments: false
+  - pymdownx.arithmatex:
+      generic: true
+  - pymdownx.highlight
   - pymdownx.superfences
   - toc:
       permalink: true
@@ -37,7 +39,7 @@ plugins:
           options:
             docstring_style: numpy
             docstring_section_style: list
-            extensions: [docs/choices.py]
+            extensions: [docs/tools/docstrings.py]
             filters: ["!^_", "^__call__$"]
             line_length: 100
             members_order: source
@@ -52,9 +54,19 @@ nav:
   - Start:
       - Overview: index.md
       - Getting started: getting-started.md
+      - The ideas: ideas.md
+      - A whole design: motor.md
       - Which design to choose: choosing.md
       - Coming from MATLAB: matlab.md
-      - Labs: labs.md
+  - Labs:
+      - About the labs: labs.md
+      - 1. Three norms: lab1_three_norms.md
+      - 2. A budget: lab2_budget.md
+      - 3. Robustness: lab3_robustness.md
+      - 4. A fixed order: lab4_fixed_order.md
+      - 5. A supply chain: lab5_supply_chain.md
+      - 6. Hard and soft: lab6_hard_and_soft.md
+      - 7. PID against the limit: lab7_pid.md
   - Concepts:
       - Plants: plants.md
       - Physical models: models.md
@@ -91,4 +103,10 @@ nav:
   - Evidence:
       - Published values: published.md
       - Benchmarks: benchmarks.md
-      - Map of the code: code-map.md
+  - For contributors:
+      - Map of the code: methods/code-map.md
+      - The splitting method: methods/splitting.md
+      - Finite programs: methods/finite.md
+      - The other searches: methods/searches.md
+      - Measuring a loop: methods/measuring.md
+      - The file format: methods/file-format.md

@@ -53,15 +53,16 @@ print(fragile)
 # %% [markdown]
 # ## Then design for the errors
 #
-# The robust problem is not convex. `RobustL1BB` searches all scalings of the blocks by branch and
-# bound, so its answer is the global optimum. A `gamma` below 1 means that the ball stays up and the
-# goal is met, whatever the errors do. The picture shows the scalings that were ruled out.
+# `RobustL1BB` finds the controller that stands the largest errors, and proves that no other does
+# better. A `gamma` below 1 means that the ball stays up and the goal is met, whatever the errors
+# do. On the left, constant errors hardly change the step response. On the right is the guarantee,
+# which also covers errors that vary. It is far higher, and ends at the stability margin.
 
 # %%
 design = rl.RobustL1BB(P, blocks=blocks)
 robust = design.solve()
 print(robust)
-robust.plot("regions")
+robust.plot()
 plt.show()
 
 # %% [markdown]

@@ -60,24 +60,23 @@ print(sweep)
 sweep.plot()
 plt.show()
 
-print(ct.tf(sweep.results[3].controller))
-
 # %% [markdown]
 # ## One controller for the whole campaign
 #
-# The catalyst ages and the jacket fouls, so the growth lies between 1.05 and 1.15, and the heat
-# transfer is off by up to 15%. Give the design the four corners. Both parameters lie in one row of
-# the model, so the level holds for every plant between them, as `guarantee` says.
+# Over a campaign the reaction grows livelier and the jacket fouls. The growth rises from 1.1 to
+# 1.2, and the heat transfer falls to 60%. Give the design the four corners. Both parameters lie in
+# one row of the model, so the level holds for every plant between them, as the summary says.
 
 # %%
-growths, transfers = np.linspace(1.05, 1.15, 3), np.linspace(0.85, 1.15, 13)
+growths, transfers = np.linspace(1.1, 1.2, 3), np.linspace(0.6, 1.0, 17)
 corners = [reactor(a, b) for a in growths[[0, -1]] for b in transfers[[0, -1]]]
 robust = rl.EqualizedDesign(corners, order=6).solve()
 print(robust)
 
 # %% [markdown]
-# Check it on a grid. The nominal design of order 6 has the lower level, but keeps it only on its
-# own plant: in a corner, its peak is over 40% higher. The design for the corners keeps its word.
+# Check it on a grid. The nominal design of order 6 is the better one on a clean reactor. But it
+# keeps its level only there: late in the campaign, its peak is more than twice the level that the
+# design for the corners guarantees throughout.
 
 # %%
 designs = {"Nominal design": sweep.results[6], "Design for the corners": robust}
@@ -96,6 +95,20 @@ for ax, (name, result) in zip(axes, designs.items(), strict=True):
 axes[0].set_ylabel("Worst peak (l1 norm)")
 axes[0].legend()
 plt.show()
+
+# %% [markdown]
+# ## Before you install it
+#
+# The summary says that this controller is *unstable*. The loop is stable, but only while it stays
+# closed. If the valve sticks or saturates, or the operator switches to manual, the controller's
+# states grow without end. `EqualizedDesign` cannot ask for a stable controller. A PD controller
+# is always stable, and `StructuredDesign` finds the best one. The price is a higher peak.
+
+# %%
+pd = rl.StructuredDesign(corners, structure=rl.PID("pd")).solve(seed=0)
+for name, result, peak in (("Order 6", robust, robust.l1_norm), ("PD", pd, pd.gamma)):
+    largest = abs(result.controller.poles()).max()
+    print(f"{name:8} peak {peak:5.1f}, largest controller pole {largest:.2f}")
 
 # %% [markdown]
 # ## Exercises

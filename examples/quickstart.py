@@ -9,7 +9,9 @@ G = ct.tf([1], [1, -1.2], 0.1)
 W1 = ct.tf([0.5, -0.25], [1, -0.95], 0.1)
 P = rl.augw(G, W1, 0.1)
 
-result = rl.L1Design(P).solve()
+# An optimum has no margins unless it is asked for them.
+margins = [rl.DiskMargin() >= 0.6, rl.DelayMargin() >= 0.1]
+result = rl.L1Design(P, subject_to=margins).solve()
 print(result)
 
 # Any answer can be checked: the worst bounded input drives the loop to gamma, and no further.

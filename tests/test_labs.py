@@ -27,9 +27,9 @@ def best(scores):
     return min(scores, key=scores.get)
 
 
-def test_the_manual_lists_all_six():
+def test_the_manual_lists_all_seven():
     page = (ROOT / "docs" / "labs.md").read_text(encoding="utf-8")
-    assert len(LABS) == 6 and all(path.name in page for path in LABS)
+    assert len(LABS) == 7 and all(path.name in page for path in LABS)
 
 
 @pytest.mark.parametrize("path", LABS, ids=lambda path: path.stem)
@@ -93,8 +93,10 @@ def test_the_reactor_design_for_the_corners_keeps_its_level():
     assert levels[6] < 1.03 * rl.L1Design(lab.reactor()).solve(tol=1e-3).lower_bound
     nominal, robust = lab.peaks.values()
     assert "matrices" in lab.robust.covers
-    assert levels[6] < lab.robust.gamma and nominal.max() > 1.4 * levels[6]
+    assert nominal[-1, 0] < robust[-1, 0] and nominal.max() > 2 * lab.robust.gamma
     assert robust.max() <= lab.robust.gamma
+    assert not lab.robust.margins.controller_stable and lab.pd.margins.controller_stable
+    assert lab.pd.gamma > lab.robust.gamma
 
 
 def test_memory_tames_the_bullwhip():
@@ -115,3 +117,12 @@ def test_the_tuned_drive_is_safe_and_better_on_average():
     assert lab.after.mean() == pytest.approx(lab.tuned.soft_cost, rel=0.03)
     assert 0 <= lab.sampled.improvement < lab.tuned.improvement
     assert lab.sampled.guarantee is not None
+
+
+def test_the_derivative_wins_back_most_of_what_a_pi_loses():
+    lab = run(7, figures=2)
+    textbook, pi, pid, best = lab.ratios.values()
+    assert 1 <= best < 1.01 and 2.5 < pi < 3.5 and pi < textbook
+    assert pid - 1 < (pi - 1) / 2
+    tuned, bounds = map(np.array, lab.curves.values())
+    assert np.all(np.diff(bounds) > 0) and np.ptp(tuned / bounds) < 0.25
