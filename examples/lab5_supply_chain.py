@@ -61,7 +61,8 @@ for order, law in laws.items():
 # ## Spare the factory
 #
 # Nothing so far asks for calm orders. Add a limit: no order may swing more than 1.2 times as much
-# as the demand.
+# as the demand. The summary warns that this law has almost no margins: it relies on every order
+# arriving in full and on time.
 
 # %%
 calm = rl.PurifiedOutputLaw(

@@ -14,7 +14,7 @@
 # # Lab 7. A heat exchanger: how good can a PID be?
 #
 # Steam heats a stream of water, and a thermometer some way down the pipe reads it 4 s later. When
-# the inlet turns colder, the outlet's temperature dips until the steam valve makes up for it. Most
+# the inlet turns warmer, the outlet's temperature rises until the steam valve makes up for it. Most
 # such loops have a PI or a PID. Would a cleverer controller be worth its trouble? A lower bound for
 # all controllers answers that before anyone builds one.
 
@@ -60,8 +60,8 @@ print(best)
 # ## A textbook PI, a tuned PI and a tuned PID
 #
 # Skogestad's SIMC rule gives a PI from the lags and the dead time. `StructuredDesign` tunes each
-# structure for our own goal. The tuned PI has about three times the least possible area, and the
-# derivative wins most of that back.
+# structure for our own goal. Tuning gains nothing over the rule: any PI has nearly three times the
+# least possible area. The structure is the limit, and a derivative wins most of the loss back.
 
 # %%
 lag, late = 10 + 3 / 2, dead_time + 3 / 2 + dt / 2
@@ -93,7 +93,7 @@ plt.show()
 # ## What does a margin cost?
 #
 # Robustness is paid for in performance, by every controller. The shaded region is out of reach.
-# The PID keeps about the same distance from it throughout.
+# The PID stays near 1.6 times the bound throughout.
 
 # %%
 margins, curves = [0.6, 0.8, 1.0, 1.2], {"PID": [], "Lower bound": []}

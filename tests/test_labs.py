@@ -122,7 +122,7 @@ def test_the_tuned_drive_is_safe_and_better_on_average():
 def test_the_derivative_wins_back_most_of_what_a_pi_loses():
     lab = run(7, figures=2)
     textbook, pi, pid, best = lab.ratios.values()
-    assert 1 <= best < 1.01 and 2.5 < pi < 3.5 and pi < textbook
+    assert 1 <= best < 1.01 and 2.5 < pi < 3 and pi == pytest.approx(textbook, rel=0.05)
     assert pid - 1 < (pi - 1) / 2
     tuned, bounds = map(np.array, lab.curves.values())
-    assert np.all(np.diff(bounds) > 0) and np.ptp(tuned / bounds) < 0.25
+    assert np.all(np.diff(bounds) > 0) and tuned / bounds == pytest.approx(1.6, abs=0.12)

@@ -219,5 +219,7 @@ def test_the_header_tells_proved_claims_from_those_not_checked(tmp_path):
         proved = re.search(r"proved to within 0.1%: (.*?)\. (These|The rounding)", text)[1]
         assert "stability" in proved and "gamma" in proved
         for claim in code.verification.claims:
-            assert (claim.name in proved) == (claim.status == "proved")
+            name, _, plant = claim.name.partition(" at ")
+            stated = name in proved and (not plant or f"At {plant}: the same" in proved)
+            assert stated == (claim.status == "proved")
         assert ("not checked again" in text) == bool(code.verification.not_covered) == unchecked
