@@ -55,8 +55,8 @@ print(fragile)
 #
 # `RobustL1BB` finds the controller that stands the largest errors, and proves that no other does
 # better. A `gamma` below 1 means that the ball stays up and the goal is met, whatever the errors
-# do. On the left, the step response stays small under constant errors. On the right is the guarantee,
-# which also covers errors that vary. It is far higher, and ends at the stability margin.
+# do. On the left, the step response stays small under constant errors. On the right is the
+# guarantee, which also covers errors that vary. It is far higher, and ends at the stability margin.
 
 # %%
 design = rl.RobustL1BB(P, blocks=blocks)
