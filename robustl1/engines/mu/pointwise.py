@@ -17,6 +17,8 @@ from robustl1.systems.realization import Array
 
 #: Bounds this close, relatively, need no further search.
 CLOSED = 0.02
+# While no search has found any witness, so many are tried.
+_UNTIL_FOUND = 3
 
 
 def starts(
@@ -36,8 +38,9 @@ def pointwise_bounds(
     found, rng = [], np.random.default_rng(0)
     for matrix, bound in zip(M, upper_bounds(M, structure), strict=True):
         best = None
-        for start in starts(structure, matrix, bound, searches * (0 < bound.value < np.inf), rng):
-            if best and best.value > (1 - CLOSED) * bound.value:
+        most = max(searches, _UNTIL_FOUND) * (searches > 0 and 0 < bound.value < np.inf)
+        for done, start in enumerate(starts(structure, matrix, bound, most, rng)):
+            if best and (done >= searches or best.value > (1 - CLOSED) * bound.value):
                 break
             witness = destabilizing(structure, matrix, start, bound.value)
             if witness and (best is None or witness.value > best.value):

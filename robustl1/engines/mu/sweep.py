@@ -65,7 +65,28 @@ def mu_peak(system: Realization, structure: MuStructure, *, witness: bool = True
     upper = sweep.cover()
     if witness:
         sweep.seek(_SEARCHES)
-    return MuPeak(upper, sweep.witness, {w: bound.value for w, bound in sweep.seen.items()})
+    peak = MuPeak(upper, sweep.witness, {w: bound.value for w, bound in sweep.seen.items()})
+    if witness and peak.lower < (1 - CLOSED) * upper:
+        other = _of_real_blocks(system, structure)
+        peak.witness = other if other and other.value > peak.lower else peak.witness
+    return peak
+
+
+def _of_real_blocks(system: Realization, structure: MuStructure) -> Witness | None:
+    """A witness in which the complex blocks are zero.
+
+    The search takes those at their full size, and so misses one in which they play no part.
+    """
+    real = np.array([block.real for block in structure.blocks])
+    if real.all() or not real.any() or structure.fixed.any():
+        return None
+    rows, cols = (np.flatnonzero(real[structure.owners[s]]) for s in (structure.z, structure.w))
+    own = MuStructure(tuple(block for block in structure.blocks if block.real))
+    if (found := mu_peak(system.select(rows, cols), own).witness) is None:
+        return None
+    values = iter(found.blocks)
+    blocks = [next(values) if b.real else np.zeros((b.rows, b.cols)) for b in structure.blocks]
+    return found._replace(blocks=blocks)
 
 
 class _Sweep:

@@ -146,7 +146,8 @@ def destabilizing(
             x[0] -= np.log(abs(largest))
             for block, edge in zip(blocks, root.edges, strict=False):
                 x[edge : edge + 2 * block.rows].view(complex)[:] *= abs(largest) / largest
-        if band[0] < band[1] or abs(root(x)[0] - 1) + abs(x[0] + np.log(value)) > _SINGULAR**0.5:
+        closed = abs(root(x)[0] - 1) < _SINGULAR and abs(x[0] + np.log(value)) < _SINGULAR**0.5
+        if band[0] < band[1] or not closed:
             trials.append(_descend(root, x, limits, 1 if real else 2))
         singular = [x for x in trials if abs(root(x)[0] - 1) < _SINGULAR]
     except np.linalg.LinAlgError:  # a defective eigenvalue has no gradient
