@@ -3,7 +3,6 @@
 from control.matlab import (
     care,
     ctrb,
-    damp,
     dare,
     db2mag,
     dlqr,
@@ -15,7 +14,6 @@ from control.matlab import (
     mag2db,
     obsv,
     place,
-    pzmap,
     rlocus,
 )
 from numpy import inf, pi
@@ -31,7 +29,9 @@ from robustl1.matlab.connections import (
     stack,
     vertcat,
 )
-from robustl1.matlab.conversions import frdata, ss2tf, ssdata, tf2ss, tfdata, zpkdata
+from robustl1.matlab.conversions import frdata, get, ss2tf, ssdata, tf2ss, tfdata, zpkdata
+from robustl1.matlab.covers import fitmagfrd, ucover
+from robustl1.matlab.equations import equate, iconnect, icsignal
 from robustl1.matlab.frequency_responses import bode, bodemag, evalfr, freqresp, nyquist, sigma
 from robustl1.matlab.graphics import (
     axis,
@@ -49,13 +49,17 @@ from robustl1.matlab.graphics import (
     show,
     stairs,
     subplot,
+    text,
     title,
     xlabel,
     xlim,
+    xline,
     ylabel,
     ylim,
+    yline,
 )
 from robustl1.matlab.hinf import h2syn, hinfsyn, mixsyn
+from robustl1.matlab.loop_shaping import ncfmargin, ncfsyn
 from robustl1.matlab.loops import diskmargin, loopsens
 from robustl1.matlab.margins import allmargin, bandwidth, margin
 from robustl1.matlab.matrices import (
@@ -76,9 +80,12 @@ from robustl1.matlab.matrices import (
 from robustl1.matlab.models import dss, exp, filt, frd, pid, ss, tf, zpk
 from robustl1.matlab.mu_synthesis import dksyn, musyn
 from robustl1.matlab.norms import getPeakGain, hinfnorm, isstable, norm
-from robustl1.matlab.poles import dcgain, isproper, order, pole, tzero, zero
-from robustl1.matlab.reduction import balred, hsvd, minreal, sminreal
-from robustl1.matlab.robustness import mussv, robgain, robstab, robustperf, robuststab, wcgain
+from robustl1.matlab.pictures import bodeplot, impulseplot, nyquistplot, pzmap, sigmaplot, stepplot
+from robustl1.matlab.plot_options import bodeoptions, gca, setoptions, sigmaoptions, timeoptions
+from robustl1.matlab.poles import damp, dcgain, isproper, order, pole, tzero, zero
+from robustl1.matlab.reduction import balancmr, balred, hsvd, minreal, sminreal
+from robustl1.matlab.regulators import kalman, lqg, lqgreg
+from robustl1.matlab.robustness import robgain, robstab, robustperf, robuststab, wcgain
 from robustl1.matlab.sampling import c2d, d2c, pade
 from robustl1.matlab.settings import (
     balredOptions,
@@ -96,6 +103,7 @@ from robustl1.matlab.settings import (
     wcOptions,
 )
 from robustl1.matlab.step_info import stepinfo
+from robustl1.matlab.structured import mussv, mussvextract
 from robustl1.matlab.synthesis import (
     equalizedsyn,
     flexiblesyn,
@@ -105,8 +113,18 @@ from robustl1.matlab.synthesis import (
     purifiedsyn,
     robustl1syn,
 )
-from robustl1.matlab.time_responses import impulse, initial, lsim, step
-from robustl1.matlab.uncertain import lftdata, ufrd, ultidyn, umat, ureal, usample, uss, usubs
+from robustl1.matlab.time_responses import gensig, impulse, initial, lsim, step
+from robustl1.matlab.uncertain import (
+    gridureal,
+    lftdata,
+    ufrd,
+    ultidyn,
+    umat,
+    ureal,
+    usample,
+    uss,
+    usubs,
+)
 from robustl1.matlab.weights import augw, makeweight
 from robustl1.matlab.wiring import connect, sumblk, sysic
 from robustl1.matlab.workspace import load, save
@@ -116,12 +134,15 @@ __all__ = [
     "append",
     "augw",
     "axis",
+    "balancmr",
     "balred",
     "balredOptions",
     "bandwidth",
     "blkdiag",
     "bode",
     "bodemag",
+    "bodeoptions",
+    "bodeplot",
     "c2d",
     "c2dOptions",
     "care",
@@ -146,19 +167,25 @@ __all__ = [
     "dss",
     "eig",
     "equalizedsyn",
+    "equate",
     "evalfr",
     "exp",
     "eye",
     "feedback",
     "figure",
     "filt",
+    "fitmagfrd",
     "flexiblesyn",
     "frd",
     "frdata",
     "freqresp",
+    "gca",
+    "gensig",
+    "get",
     "getPeakGain",
     "gram",
     "grid",
+    "gridureal",
     "h2syn",
     "h2synOptions",
     "hardsoftsyn",
@@ -168,12 +195,16 @@ __all__ = [
     "hold",
     "horzcat",
     "hsvd",
+    "iconnect",
+    "icsignal",
     "impulse",
+    "impulseplot",
     "inf",
     "initial",
     "inv",
     "isproper",
     "isstable",
+    "kalman",
     "l1mixsyn",
     "l1syn",
     "legend",
@@ -186,6 +217,8 @@ __all__ = [
     "loglog",
     "logspace",
     "loopsens",
+    "lqg",
+    "lqgreg",
     "lqr",
     "lsim",
     "lyap",
@@ -195,10 +228,14 @@ __all__ = [
     "minreal",
     "mixsyn",
     "mussv",
+    "mussvextract",
     "musyn",
     "musynOptions",
+    "ncfmargin",
+    "ncfsyn",
     "norm",
     "nyquist",
+    "nyquistplot",
     "obsv",
     "ones",
     "order",
@@ -226,9 +263,12 @@ __all__ = [
     "semilogx",
     "semilogy",
     "series",
+    "setoptions",
     "sgtitle",
     "show",
     "sigma",
+    "sigmaoptions",
+    "sigmaplot",
     "size",
     "sminreal",
     "ss",
@@ -238,14 +278,18 @@ __all__ = [
     "stairs",
     "step",
     "stepinfo",
+    "stepplot",
     "subplot",
     "sumblk",
     "sysic",
+    "text",
     "tf",
     "tf2ss",
     "tfdata",
+    "timeoptions",
     "title",
     "tzero",
+    "ucover",
     "ufrd",
     "ultidyn",
     "umat",
@@ -259,8 +303,10 @@ __all__ = [
     "wcgainOptions",
     "xlabel",
     "xlim",
+    "xline",
     "ylabel",
     "ylim",
+    "yline",
     "zero",
     "zeros",
     "zpk",

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from robustl1.errors import OptionError
+from robustl1.runtime.arrays import real_values
 from robustl1.systems.weighting import is_empty
 
 
@@ -45,6 +46,25 @@ def plain(value: Any) -> Any:
     if not isinstance(value, np.ndarray) or value.ndim > 2 or value.size != max((1, *value.shape)):
         return value
     return value.item() if value.size == 1 else value.ravel()
+
+
+def numbers(name: str, value: Any) -> np.ndarray:
+    """Real or complex numbers, as an array."""
+    try:
+        found = np.asanyarray(value)
+    except ValueError:
+        found = np.array(None)
+    if found.dtype.kind not in "biufc":
+        raise OptionError(f"{name} must be numbers, in rows of one length, not {value!r:.40}.")
+    return found
+
+
+def number(name: str, value: Any) -> float:
+    """One finite real number, which may be in an array."""
+    found = real_values(name, value)
+    if found.size != 1:
+        raise OptionError(f"{name} must be one number, not {value!r:.40}.")
+    return float(found.item())
 
 
 def is_on(name: str, value: Any) -> bool:

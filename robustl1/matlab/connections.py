@@ -9,6 +9,7 @@ import numpy as np
 
 from robustl1.errors import OptionError, PlantError
 from robustl1.files.objects import ModelArray
+from robustl1.matlab.equations import Signal, stacked
 from robustl1.matlab.lti import arithmetic, properties
 from robustl1.matlab.lti import operands as forms
 from robustl1.matlab.lti.arithmetic import for_each, operand
@@ -147,7 +148,7 @@ def _loop_of_ratios(forward: Any, back: Any, sign: float) -> Any:
 def _from_one(indices: Any, name: str, count: int) -> list[int]:
     numbers = [options.count(name, index) for index in np.ravel(indices).tolist()]
     if not numbers or max(numbers) > count:
-        raise PlantError(f"{name} must list channels of sys1, from 1 to {count}, not {indices!r}.")
+        raise PlantError(f"{name} must list channels from 1 to {count}, not {indices!r}.")
     return [number - 1 for number in numbers]
 
 
@@ -172,7 +173,8 @@ def series(*sys: Any, **names: Any) -> Any:
     Parameters
     ----------
     *sys : model or array_like
-        The models, in the order in which the signal passes them.
+        The models, in the order in which the signal passes them. Or two models, and two lists that
+        count from 1: the outputs of the first, and the inputs of the second that they drive.
     **names
         ``inputs``, ``outputs``, ``states`` and ``name``, as in python-control.
 
@@ -186,6 +188,14 @@ def series(*sys: Any, **names: Any) -> Any:
     >>> dcgain(series(tf(1, [1, 2]), 4))
     2.0
     """
+    if len(sys) == 4 and all(isinstance(each, list | range) for each in sys[2:]):
+        first, second = operand(sys[0], "sys1"), operand(sys[1], "sys2")
+        outputs = _from_one(sys[2], "outputs1", first.shape[0])
+        inputs = _from_one(sys[3], "inputs2", second.shape[1])
+        if len(outputs) != len(inputs):
+            raise PlantError("outputs1 and inputs2 differ in length. List equally many channels.")
+        pairs = zip(inputs, outputs, strict=True)
+        sys = first, _links(second.shape[1], first.shape[0], pairs), second
     return _in_turn(lambda parts: reduce(arithmetic.multiply, parts[::-1]), ct.series, sys, names)
 
 
@@ -291,7 +301,7 @@ def vertcat(*systems: Any) -> Any:
     Parameters
     ----------
     *systems : model or array_like
-        Models with equally many inputs.
+        Models with equally many inputs, or signals from `icsignal`.
 
     Returns
     -------
@@ -304,6 +314,8 @@ def vertcat(*systems: Any) -> Any:
     >>> vertcat(1, tf(1, [1, 2])).noutputs
     2
     """
+    if any(isinstance(each, Signal) for each in systems):
+        return stacked(systems)
     return arithmetic.join(1, *systems)
 
 

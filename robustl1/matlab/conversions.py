@@ -6,9 +6,12 @@ import numpy as np
 
 from robustl1.errors import OptionError, PlantError
 from robustl1.files import assembly
-from robustl1.matlab.arguments import plain
+from robustl1.matlab.arguments import Struct, plain
 from robustl1.matlab.lti import operands as forms
 from robustl1.matlab.lti import properties
+from robustl1.matlab.lti.arithmetic import model_of
+from robustl1.matlab.lti.classes import adopted
+from robustl1.models.model import UncertainModel
 from robustl1.runtime import options
 from robustl1.systems.convert import real_array, realize
 from robustl1.systems.pencils import Improper
@@ -89,7 +92,7 @@ def zpkdata(sys: Any, form: str | None = None) -> tuple[Any, Any, Any]:
     >>> zpkdata(tf([2, 6], [1, 2]), "v")
     (array([-3.]), array([-2.]), 2.0)
     """
-    z, p, k = properties.roots_and_gains(sys)
+    z, p, k = properties.roots_and_gains(sys := model_of(sys))
     return (z[0][0], p[0][0], k.item()) if _as_vectors(sys, form) else (z, p, k)
 
 
@@ -117,6 +120,44 @@ def frdata(sys: Any, form: str | None = None) -> tuple[Array, Array]:
         raise PlantError("sys is no frequency response data. Use freqresp(sys, w).")
     response = np.moveaxis(forms.at_frequencies(sys, grid), 0, 2)
     return response[0, 0] if _as_vectors(sys, form) else response, grid.copy()
+
+
+def get(sys: Any, name: str | None = None) -> Any:
+    """Return a property of a model, or its main ones.
+
+    Parameters
+    ----------
+    sys : model
+        The model.
+    name : str, optional
+        The property.
+
+    Returns
+    -------
+    object, or dict of them
+
+    Examples
+    --------
+    >>> from robustl1.matlab import get, tf
+    >>> get(tf(1, [1, 2], 0.1), "Ts"), list(get(tf(2)))[:2]
+    (0.1, ['Numerator', 'Denominator'])
+    """
+    if not forms.is_model(sys):
+        raise PlantError(f"get takes a model, not {sys!r:.40}.")
+    if name is None:
+        if forms.grid_of(sys) is not None:
+            own = ["Frequency", "ResponseData"]
+        elif isinstance(sys, UncertainModel):
+            own = ["NominalValue", "Uncertainty"]
+        else:
+            own = ["Numerator", "Denominator"] if forms.is_polynomial(sys) else [*"ABCD"]
+        return Struct({each: get(sys, each) for each in (*own, "Ts", "InputName", "OutputName")})
+    if (known := properties.canonical(str(name))) is None:
+        properties.refuse_unknown(str(name))
+    try:
+        return adopted(properties.read(sys, str(known)))
+    except AttributeError as error:
+        raise OptionError(str(error)) from None
 
 
 def ss2tf(A: Any, B: Any, C: Any, D: Any, iu: int | None = None) -> tuple[Array, Array]:

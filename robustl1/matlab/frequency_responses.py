@@ -8,12 +8,14 @@ import control.matlab
 import numpy as np
 
 from robustl1.errors import OptionError
-from robustl1.matlab.arguments import plain
-from robustl1.matlab.drawing import Curves, Styled, draw, parse
-from robustl1.matlab.graphics import mark_as_one
+from robustl1.matlab.arguments import numbers, plain
+from robustl1.matlab.drawing import Automatic, Curves, Groups, Styled, draw, parse
+from robustl1.matlab.graphics import held_rows, mark_as_one
 from robustl1.matlab.lti import operands as forms
 from robustl1.matlab.lti import properties
-from robustl1.matlab.lti.arithmetic import for_each
+from robustl1.matlab.lti.arithmetic import for_each, model_of
+from robustl1.matlab.plot_options import mark, takes_options
+from robustl1.matlab.poles import dcgain
 from robustl1.models.delays import only_shifts
 from robustl1.runtime import options
 from robustl1.systems.realization import Array
@@ -22,7 +24,7 @@ from robustl1.systems.transfer import exact_poles
 # The frequencies of a picture, and those beside each resonance, in multiples of its half-width
 _POINTS, _BESIDE = 1000, np.linspace(-4, 4, 16)
 # A picture reaches this factor beyond the roots. One this far above the poles does not count.
-_BEYOND, _FAR = 10.0, 1e4
+_BEYOND, _FAR = 10.0, 1e8
 # The most channels whose zeros are looked at for a range of frequencies
 _FEW_CHANNELS = 16
 # A root this near the stability boundary is on it.
@@ -76,28 +78,49 @@ def _frequencies(model: Any, w: Any) -> Array:
     return np.unique(np.append(np.geomspace(low, high, _POINTS), beside))
 
 
+def usual_frequencies(models: list[Any], wider: float = 1.0) -> Array:
+    """Those that resolve all models, over the range of a picture or one that is ``wider``."""
+    low, high = _common_range(models)
+    return np.unique(np.concatenate([_frequencies(m, (low / wider, high * wider)) for m in models]))
+
+
 def _over_frequency(
     styled: list[Styled], w: Any, measure: Callable[[Any, Array], Array]
-) -> list[tuple[list[Curves], str]]:
-    if w is None:
-        w = _common_range([each.models[0] for each in styled])
-    groups = []
-    for models, style in styled:
-        grids = [_frequencies(model, w) for model in models]
-        groups.append(
-            ([Curves(x, measure(m, x)) for m, x in zip(models, grids, strict=True)], style)
-        )
-    return groups
+) -> tuple[Groups, Automatic | None]:
+    def over(span: Any) -> Groups:
+        def curves(model: Any) -> Curves:
+            return Curves(x := _frequencies(model, span), measure(model, x))
+
+        return [([curves(model) for model in models], style) for models, style in styled]
+
+    if w is not None:
+        return over(w), None
+    ends = _common_range([each.models[0] for each in styled])
+    return over(ends), Automatic(ends, over)
 
 
 def _show(
-    groups: Any, shown: Callable[[Array], Array], rows: list[str], cols: Any, title: str, ax: Any
+    found: tuple[Groups, Automatic | None],
+    shown: Callable[[Array], Array],
+    rows: list[str],
+    cols: Any,
+    title: str,
+    ax: Any,
 ) -> None:
-    curves = [
-        ([each._replace(y=shown(each.y)) for each in group], style) for group, style in groups
-    ]
-    for panel in draw(curves, rows, cols, (title, "Frequency [rad/s]"), ax).flat:
+    def scaled(groups: Groups) -> Groups:
+        return [([c._replace(y=shown(c.y)) for c in group], style) for group, style in groups]
+
+    groups, own = found
+    automatic = own and Automatic(own.ends, lambda ends: scaled(own.curves(ends)))
+    axes = draw(scaled(groups), rows, cols, (title, "Frequency [rad/s]"), ax, automatic)
+    for (i, _), panel in np.ndenumerate(axes):
         panel.set_xscale("log")
+        mark(panel, "phase" if i % 2 and rows[-1].endswith("[deg]") else "gain")
+
+
+def _first(found: tuple[Groups, Automatic | None]) -> Curves:
+    """The curves whose numbers are returned."""
+    return found[0][0][0][0]
 
 
 def _decibels(gain: Array) -> Array:
@@ -169,6 +192,7 @@ def _row_names(model: Any, units: list[str]) -> list[str]:
     return [f"{name or names[unit]} [{unit}]" for name in outputs for unit in units]
 
 
+@takes_options
 def bode(*args: Any, plot: bool = True, ax: Any = None) -> tuple[Array, Array, Array]:
     """Draw and return gains and phases over frequency.
 
@@ -200,15 +224,17 @@ def bode(*args: Any, plot: bool = True, ax: Any = None) -> tuple[Array, Array, A
         response = _response(model, frequencies)
         return np.stack([np.abs(response), np.degrees(phase_of(model, frequencies, response))])
 
-    def shown(both: Array) -> Array:
-        return np.stack([_decibels(both[0]), both[1]], axis=1).reshape(-1, *both.shape[2:])
+    found, first = _over_frequency(styled, w, measure), styled[0].models[0]
+    # Held axes that show only gains have no place for a phase.
+    units = ["dB"] if plot and ax is None and held_rows() == first.noutputs else ["dB", "deg"]
 
-    groups, first = _over_frequency(styled, w, measure), styled[0].models[0]
+    def shown(both: Array) -> Array:
+        parts = [_decibels(both[0]), both[1]][: len(units)]
+        return np.stack(parts, axis=1).reshape(-1, *both.shape[2:])
+
     if plot:
-        _show(
-            groups, shown, _row_names(first, ["dB", "deg"]), first.input_labels, "Bode diagram", ax
-        )
-    frequencies, (gain, phase), _ = groups[0][0][0]
+        _show(found, shown, _row_names(first, units), first.input_labels, "Bode diagram", ax)
+    frequencies, (gain, phase), _ = _first(found)
     return (
         (gain[0, 0], phase[0, 0], frequencies)
         if first.shape == (1, 1)
@@ -216,6 +242,7 @@ def bode(*args: Any, plot: bool = True, ax: Any = None) -> tuple[Array, Array, A
     )
 
 
+@takes_options
 def bodemag(*args: Any, plot: bool = True, ax: Any = None) -> tuple[Array, Array]:
     """Draw and return gains over frequency.
 
@@ -236,13 +263,14 @@ def bodemag(*args: Any, plot: bool = True, ax: Any = None) -> tuple[Array, Array
     array([1., 0.])
     """
     styled, (w,) = parse(args, 1, plot)
-    groups = _over_frequency(styled, w, lambda model, x: np.abs(_response(model, x)))
-    first, (frequencies, gain, _) = styled[0].models[0], groups[0][0][0]
+    found = _over_frequency(styled, w, lambda model, x: np.abs(_response(model, x)))
+    first, (frequencies, gain, _) = styled[0].models[0], _first(found)
     if plot:
-        _show(groups, _decibels, _row_names(first, ["dB"]), first.input_labels, "Bode diagram", ax)
+        _show(found, _decibels, _row_names(first, ["dB"]), first.input_labels, "Bode diagram", ax)
     return gain[0, 0] if first.shape == (1, 1) else gain, frequencies
 
 
+@takes_options
 def sigma(*args: Any, plot: bool = True, ax: Any = None) -> tuple[Array, Array]:
     """Draw and return singular values over frequency.
 
@@ -275,19 +303,20 @@ def sigma(*args: Any, plot: bool = True, ax: Any = None) -> tuple[Array, Array]:
         gains[finite] = np.linalg.svd(H + (kind in (2, 3)) * np.eye(*H.shape[1:]), compute_uv=False)
         return gains
 
-    groups = _over_frequency(styled, w, measure)
+    found = _over_frequency(styled, w, measure)
     if plot:
         _show(
-            groups,
+            found,
             lambda gains: _decibels(gains)[None, None],
             ["Gain [dB]"],
             [],
             "Singular values",
             ax,
         )
-    return groups[0][0][0].y.T, groups[0][0][0].x
+    return _first(found).y.T, _first(found).x
 
 
+@takes_options
 def nyquist(*args: Any, plot: bool = True, ax: Any = None, **settings: Any) -> Any:
     """Draw and return responses in the complex plane, with their mirror images.
 
@@ -312,15 +341,19 @@ def nyquist(*args: Any, plot: bool = True, ax: Any = None, **settings: Any) -> A
     if settings:
         return control.matlab.nyquist(*args, plot=plot, ax=ax, **settings)
     styled, (w,) = parse(args, 1, plot)
-    groups = _over_frequency(styled, w, _response)
-    first, (frequencies, response, _) = styled[0].models[0], groups[0][0][0]
+    if w is None:  # a curve that stays finite must reach the real axis
+        low, high = _common_range(models := [each.models[0] for each in styled])
+        is_finite = all(isinstance(m, ct.FRD) or np.isfinite(dcgain(m)).all() for m in models)
+        w = low / _BEYOND**2 if is_finite else low, high
+    found = _over_frequency(styled, w, _response)
+    first, (frequencies, response, _) = styled[0].models[0], _first(found)
 
     def mirrored(curves: Curves) -> Curves:
         whole = np.dstack([curves.y.conj()[:, :, ::-1], np.nan * curves.y[:, :, :1], curves.y])
         return Curves(whole.real, whole.imag)
 
     if plot:
-        both = [([mirrored(each) for each in group], style) for group, style in groups]
+        both = [([mirrored(each) for each in group], style) for group, style in found[0]]
         rows = ["Imaginary part"] if first.noutputs == 1 else first.output_labels
         for panel in draw(
             both, rows, first.input_labels, ("Nyquist diagram", "Real part"), ax
@@ -353,11 +386,10 @@ def freqresp(sys: Any, w: Any = None) -> Array:
     >>> freqresp(tf(2, [1, 1]), [0, 1])
     array([[[2.+0.j, 1.-1.j]]])
     """
-    if np.iscomplexobj(w):
+    sys = model_of(sys)
+    if w is not None and np.iscomplexobj(numbers("w", w)):
         return np.moveaxis(forms.at_points(sys, np.ravel(w)), 0, 2)
-    return _response(
-        sys, _frequencies(sys, _common_range([sys])) if w is None else forms.frequencies(w)
-    )
+    return _response(sys, usual_frequencies([sys]) if w is None else forms.frequencies(w))
 
 
 @for_each
@@ -383,13 +415,10 @@ def evalfr(sys: Any, x: Any, squeeze: bool | None = None) -> Any:
     >>> complex(evalfr(tf(2, [1, 1]), 1j))
     (1-1j)
     """
+    sys, x = model_of(sys), plain(numbers("x", x))
     if isinstance(sys, ct.LTI):
-        return sys(plain(x), squeeze=squeeze)
-    values = np.asarray(sys(plain(x)))
-    return (
-        values.squeeze()[()]
-        if squeeze
-        else values[()]
-        if squeeze is None
-        else values.reshape(*sys.shape, *np.shape(plain(x)))
-    )
+        return sys(x, squeeze=squeeze)
+    values = np.asarray(sys(x))
+    if squeeze is None:
+        return values[()]
+    return values.squeeze()[()] if squeeze else values.reshape(*sys.shape, *np.shape(x))

@@ -14,15 +14,15 @@ import numpy as np
 from scipy.optimize import brentq
 
 from robustl1.errors import OptionError, PlantError
-from robustl1.matlab.arguments import Struct
+from robustl1.matlab.arguments import Struct, number
 from robustl1.matlab.connections import feedback
 from robustl1.matlab.frequency_responses import bode, features
 from robustl1.matlab.graphics import title
 from robustl1.matlab.lti import operands as forms
-from robustl1.matlab.lti.arithmetic import for_each
+from robustl1.matlab.lti.arithmetic import for_each, model_of
 from robustl1.matlab.norms import isstable
 from robustl1.matlab.poles import dcgain
-from robustl1.systems.convert import is_discrete, real_array
+from robustl1.systems.convert import is_discrete
 from robustl1.systems.realization import Array, Realization
 
 # A gain beyond this, or below its inverse, is a pole or a zero on the stability boundary.
@@ -43,16 +43,17 @@ class _Crossings:
     """Where the response of one channel crosses a line. Frequencies are in rad/s."""
 
     def __init__(self, sys: Any) -> None:
-        if forms.shape_of(sys) != (1, 1):
+        if (sys := model_of(sys)).shape != (1, 1):
             raise PlantError("sys must have one input and one output. Pick one loop, as sys[0, 0].")
         self.sys, period = sys, float(getattr(sys, "dt", None) or 0)
         if isinstance(sys, ct.FRD):
             self.grid, self.ends = np.sort(sys.omega[sys.omega > 0]), []
             return
-        self.system = forms.fixed_system(sys)
+        self.system, self.period = forms.fixed_system(sys), period
+        self.evaluate = forms.evaluator(sys)
         self.ends = [0.0, math.pi / period] if is_discrete(sys) else [0.0]
         # Wherever the response is near 1 or -1, a pole of the loop closed with either sign is near.
-        rates = [features(sys)] if forms.is_model(sys) else []
+        rates = [features(sys)]
         for sign in (1, -1):
             moved = self.system._replace(proper=self.system.proper + Realization.static(sign))
             with suppress(np.linalg.LinAlgError):
@@ -63,7 +64,9 @@ class _Crossings:
     def response(self, w: Any) -> Array:
         w = np.atleast_1d(w)
         if not isinstance(self.sys, ct.FRD):
-            return forms.at_frequencies(self.sys, w)[:, 0, 0]
+            points = np.exp(1j * w * self.period) if self.period else 1j * w
+            with np.errstate(all="ignore"):
+                return self.evaluate(points)[:, 0, 0]
         data = forms.at_frequencies(self.sys, self.grid)[:, 0, 0]
         logs = np.log(np.abs(data)) + 1j * np.unwrap(np.angle(data))
         return np.exp(np.interp(np.log(w), np.log(self.grid), logs))
@@ -142,7 +145,7 @@ def allmargin(sys: Any) -> Struct:
     >>> allmargin(tf(2, [1, 0])).DelayMargin.round(4)
     array([0.7854])
     """
-    crossings = _Crossings(sys)
+    crossings = _Crossings(sys := model_of(sys))
     (gains, Wcg), (phases, Wcp) = (
         np.reshape(pairs, (-1, 2)).T
         for pairs in (crossings.gain_margins(), crossings.phase_margins())
@@ -181,7 +184,7 @@ def bandwidth(sys: Any, dbdrop: float = -3.0) -> float:
     >>> round(bandwidth(tf(1, [1, 1])), 4)
     0.9976
     """
-    if not real_array(dbdrop, "dbdrop").item() < 0:
+    if not (dbdrop := number("dbdrop", dbdrop)) < 0:
         raise OptionError(f"dbdrop must be negative, not {dbdrop!r}.")
     crossings = _Crossings(sys)
     level = abs(dcgain(sys)) * 10 ** (dbdrop / 20)

@@ -8,7 +8,7 @@ import scipy.linalg as sla
 
 from robustl1.errors import OptionError, PlantError
 from robustl1.files.objects import ModelArray
-from robustl1.matlab.arguments import plain
+from robustl1.matlab.arguments import number, numbers, plain
 from robustl1.matlab.lti import arithmetic
 from robustl1.matlab.lti import operands as forms
 from robustl1.matlab.lti.classes import gives_models
@@ -118,7 +118,8 @@ def size(x: Any, dim: int | None = None) -> Any:
     elif arithmetic.holds_models(x):
         shape = arithmetic.operand(x).shape
     else:
-        shape = (0, 0) if np.shape(x) == (0,) else (1,) * (2 - np.ndim(x)) + np.shape(x)
+        found = np.array(x, dtype=object).shape if isinstance(x, list | tuple) else np.shape(x)
+        shape = (0, 0) if found == (0,) else (1,) * (2 - len(found)) + found
     if dim is None:
         return shape
     index = options.count("dim", dim) - 1
@@ -175,7 +176,7 @@ def diag(v: Any, k: int = 0) -> Any:
         return arithmetic.join(
             None, *(arithmetic.select(whole, at) for at in np.ndindex(whole.shape))
         )
-    values = np.atleast_1d(plain(np.asanyarray(v)))
+    values = np.atleast_1d(plain(numbers("v", v)))
     if values.ndim == 1:
         _shape(len(values) + abs(k), None)
     return np.diag(values, k)
@@ -199,8 +200,9 @@ def conv(*polynomials: Any) -> Array:
     >>> conv([1, 1], [1, 2])
     array([1., 3., 2.])
     """
-    vectors = [np.atleast_1d(plain(np.asarray(p))) for p in polynomials]
-    if len(vectors) < 2 or any(v.ndim > 1 or v.dtype.kind not in "iufcO" for v in vectors):
+    arrays = (np.asarray(p) if arithmetic.holds_models(p) else numbers("p", p) for p in polynomials)
+    vectors = [np.atleast_1d(plain(array)) for array in arrays]
+    if len(vectors) < 2 or any(v.ndim > 1 or not v.size for v in vectors):
         raise OptionError("conv takes two or more vectors of coefficients.")
     return reduce(np.convolve, vectors, np.ones(1))
 
@@ -223,7 +225,10 @@ def roots(p: Any) -> Array:
     >>> roots([[1, 3, 2]])
     array([-2., -1.])
     """
-    return np.roots(np.atleast_1d(plain(np.asarray(p))))
+    vector = np.atleast_1d(plain(numbers("p", p)))
+    if vector.ndim > 1 or not np.isfinite(vector).all():
+        raise OptionError("p must be one vector of finite coefficients.")
+    return np.roots(vector)
 
 
 def eig(A: Any, B: Any = None, *, vectors: bool = False) -> Any:
@@ -251,9 +256,11 @@ def eig(A: Any, B: Any = None, *, vectors: bool = False) -> Any:
     """
     if forms.is_model(A) and B is None and not vectors:
         return pole(A)
-    matrices = [arithmetic.operand(M, name) for name, M in (("A", A), ("B", B)) if M is not None]
+    matrices = [arithmetic.operand(M, "Each matrix") for M in ([A] if B is None else [A, B])]
     if any(forms.is_model(M) or M.shape != matrices[0].shape[::-1] for M in matrices):
         raise PlantError("eig takes one model, or square matrices of one size.")
+    if not np.isfinite(matrices).all():
+        raise PlantError("The matrix has NaN or Inf in it. Check how it was computed.")
     symmetric = B is None and np.array_equal(matrices[0], matrices[0].conj().T)
     values, V = sla.eigh(*matrices) if symmetric else sla.eig(*matrices)
     values = values if values.imag.any() else values.real
@@ -284,7 +291,7 @@ def inv(sys: Any) -> Any:
 
 
 def _scalars(*values: Any) -> list[Any]:
-    return [plain(value) for value in values]
+    return [plain(numbers("Each end", value)) for value in values]
 
 
 def _count(num: Any) -> int:
@@ -366,8 +373,8 @@ def colon(first: float, *rest: float) -> Array:
     """
     if len(rest) not in (1, 2):
         raise OptionError("colon takes first, last or first, step, last.")
-    first, step, last = _scalars(first, *(1, *rest)[-2:])
+    first, step, last = (number("Each argument", x) for x in (first, *(1, *rest)[-2:]))
     steps = (last - first) / step if step else -1.0
     # MATLAB too counts a last number that rounding has put just beyond the end.
     count = np.floor(steps + 4 * np.finfo(float).eps * max(abs(first), abs(last)) / abs(step or 1))
-    return first + step * np.arange(_count(max(count + 1, 0)))
+    return np.asarray(first + step * np.arange(_count(max(count + 1, 0))))

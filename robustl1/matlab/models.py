@@ -10,7 +10,7 @@ import numpy as np
 from robustl1.errors import OptionError, PlantError
 from robustl1.files import assembly
 from robustl1.files.objects import ModelArray
-from robustl1.matlab.arguments import plain, split_pairs, wrong_call
+from robustl1.matlab.arguments import numbers, plain, split_pairs, wrong_call
 from robustl1.matlab.lti import arithmetic, blocks, properties
 from robustl1.matlab.lti import operands as forms
 from robustl1.matlab.lti.classes import adopted, gives_models
@@ -20,7 +20,6 @@ from robustl1.models.model import UncertainModel
 from robustl1.runtime import options
 from robustl1.systems.convert import TimeBase, realize, to_statespace
 from robustl1.systems.modes import minimal
-from robustl1.systems.transfer import transfer_function
 
 
 def with_properties(
@@ -69,8 +68,8 @@ def _converted(sys: Any, polynomial: bool) -> Any:
     if not polynomial:
         if isinstance(model, ct.LTI) and len((value := forms.as_expression(model)).terms) > 1:
             return forms.from_expression(value)
-        return properties.named_like(realize(model), getattr(model, "dt", None), model)
-    fraction = transfer_function(forms.fixed_system(model), getattr(model, "dt", None))
+        return properties.named_like(forms.states_of(model), getattr(model, "dt", None), model)
+    fraction = forms.polynomials_of(realize(model), getattr(model, "dt", None))
     return forms.with_names(fraction, forms.names_of(model))
 
 
@@ -347,11 +346,11 @@ def frd(*args: Any, **more: Any) -> Any:
     if arithmetic.holds_models(leading[0]):
         model = blocks.on_grid(properties.duplicate(arithmetic.operand(leading[0])), omega)
         return properties.changed(model, given if dt is None else given | {"Ts": dt})
-    data = np.asarray(leading[0])
-    if data.dtype.kind in "iufc" and data.ndim < 3:
+    data = numbers("The responses", leading[0])
+    if data.ndim < 3:
         vector = data.size == len(omega) == max((1, *data.shape))
         data = data.reshape(1, 1, -1) if vector else np.dstack([data] * len(omega))
-    if data.dtype.kind not in "iufc" or data.shape[2:] != omega.shape:
+    if data.shape[2:] != omega.shape:
         raise PlantError(
             f"The responses must be {len(omega)} numbers, or outputs by inputs by {len(omega)}."
         )
@@ -381,6 +380,7 @@ def pid(Kp: Any = 1.0, Ki: Any = 0.0, Kd: Any = 0.0, Tf: Any = 0.0, *args: Any, 
     >>> tfdata(pid(2, 3), "v")
     (array([2., 3.]), array([1., 0.]))
     """
+    Kp, Ki, Kd, Tf = (arithmetic.operand(gain, "Each gain") for gain in (Kp, Ki, Kd, Tf))
     rest, pairs = split_pairs(args)
     named = {name.lower(): value for name, value in (more | pairs).items()}
     rules = [named.pop(name, "ForwardEuler") for name in ("iformula", "dformula")]
@@ -403,6 +403,7 @@ def pid(Kp: Any = 1.0, Ki: Any = 0.0, Kd: Any = 0.0, Tf: Any = 0.0, *args: Any, 
 
 
 @gives_models
+@arithmetic.for_each
 def exp(x: Any) -> Any:
     """Form the delay ``exp(-tau * s)``, or the exponential of numbers.
 
@@ -423,7 +424,7 @@ def exp(x: Any) -> Any:
     (2.0,)
     """
     if not forms.is_model(x):
-        return np.exp(x)
+        return np.exp(numbers("x", x))
     value = forms.as_expression(x, "x")
     if value.dt or value.shape != (1, 1) or len(value.terms) > 2 or value.terms[0].symbols:
         raise PlantError("exp takes -tau * s, of one channel. In discrete time, write z**-samples.")

@@ -11,7 +11,7 @@ from robustl1.analysis.frequency import frequency_peak, h2_gain
 from robustl1.analysis.l1 import l1norm
 from robustl1.errors import OptionError, PlantError
 from robustl1.matlab.lti import operands as forms
-from robustl1.matlab.lti.arithmetic import for_each
+from robustl1.matlab.lti.arithmetic import for_each, model_of
 from robustl1.models.nominal import nominal_system
 from robustl1.runtime import options
 from robustl1.systems.convert import is_discrete, realize, realize_exactly, to_statespace
@@ -24,17 +24,18 @@ class Peak(float):
 
     frequency: float
 
+    @classmethod
+    def at(cls, gain: float, frequency: float) -> "Peak":
+        """A value with its frequency."""
+        peak = cls(gain)
+        peak.frequency = float(frequency)
+        return peak
+
     def __iter__(self) -> Iterator[float]:
         return iter((float(self), self.frequency))
 
     def __getitem__(self, index: int) -> float:
         return tuple(self)[index]
-
-
-def _peak(gain: float, frequency: float) -> Peak:
-    peak = Peak(gain)
-    peak.frequency = float(frequency)
-    return peak
 
 
 def _measured(sys: Any, entrywise: bool) -> Any:
@@ -75,12 +76,12 @@ def hinfnorm(sys: Any, tol: float = 1e-9) -> Peak:
     """
     if (grid := forms.grid_of(sys)) is not None:
         gains = np.linalg.norm(forms.at_frequencies(sys, grid), 2, axis=(1, 2))
-        return _peak(gains.max(), grid[gains.argmax()])
+        return Peak.at(gains.max(), grid[gains.argmax()])
     sys = _measured(sys, False)
     system, discrete = realize_exactly(sys), is_discrete(sys)
     tol = max(options.positive("tol", tol, below=1.0), FINEST_TOL)
     gain, frequency = frequency_peak(system, discrete, tol)
-    return _peak(gain, frequency / float(getattr(sys, "dt", None) or 1))
+    return Peak.at(gain, frequency / float(getattr(sys, "dt", None) or 1))
 
 
 @for_each
@@ -105,10 +106,10 @@ def getPeakGain(sys: Any, tol: float = 1e-9) -> Peak:
     """
     if forms.grid_of(sys) is not None:
         return hinfnorm(sys, tol)
-    system = forms.fixed_system(sys := _measured(sys, False))
+    system = forms.fixed_system(sys := _measured(model_of(sys), False))
     if system.powers and not sys.dt:
-        return _peak(math.inf, math.inf)
-    return _peak(*ct.linfnorm(to_statespace(realize(sys).equilibrated(), sys.dt or 0), tol))
+        return Peak.at(math.inf, math.inf)
+    return Peak.at(*ct.linfnorm(to_statespace(realize(sys).equilibrated(), sys.dt or 0), tol))
 
 
 @for_each

@@ -9,7 +9,7 @@ from robustl1.errors import PlantError
 from robustl1.matlab.arguments import wrong_call
 from robustl1.matlab.lti import operands as forms
 from robustl1.matlab.lti import properties
-from robustl1.matlab.lti.arithmetic import for_each
+from robustl1.matlab.lti.arithmetic import for_each, operand
 from robustl1.matlab.models import ss, tf, zpk
 from robustl1.systems.origin import deflated, steady_gain
 from robustl1.systems.realization import Array
@@ -71,6 +71,44 @@ def zero(sys: Any) -> Array:
         raise PlantError(
             "sys is improper and has no inverse. Multiply it by a lag first."
         ) from None
+
+
+@for_each
+def damp(sys: Any, doprint: bool = True) -> tuple[Array, Array, Array]:
+    """Compute the natural frequencies and the dampings of the poles, from the slowest on.
+
+    Parameters
+    ----------
+    sys : model or array_like
+        A model as for `pole`, a state matrix, or a polynomial.
+    doprint : bool
+        Whether to print a table of them.
+
+    Returns
+    -------
+    wn, zeta, p : ndarray
+        The frequencies in rad/s, the dampings and the poles. An integrator has the damping -1.
+
+    Examples
+    --------
+    >>> from robustl1.matlab import damp, tf
+    >>> damp(tf(1, [1, 1, 4]), False)[1].round(6)
+    array([0.25, 0.25])
+    """
+    if forms.is_model(sys := operand(sys)):
+        poles = pole(sys)
+    else:
+        poles = pole(tf(1, sys) if min(sys.shape) == 1 < sys.size else ss(sys, sys, sys, 0 * sys))
+    with np.errstate(all="ignore"):
+        dt = getattr(sys, "dt", 0)
+        rates = np.log(np.abs(poles)) / dt + 1j * np.angle(poles) / dt if dt else poles
+    rising = np.argsort(np.abs(rates), kind="stable")
+    found = np.abs(rates)[rising], -np.cos(np.angle(rates + 0.0))[rising], poles[rising]
+    if doprint:
+        print(f"{'Pole':>24}{'Damping':>12}{'Frequency':>12}")
+        for wn, zeta, root in zip(*found, strict=True):
+            print(f"{root if root.imag else root.real:24.4g}{zeta:12.4g}{wn:12.4g}")
+    return found
 
 
 def tzero(*args: Any) -> Array:

@@ -7,10 +7,11 @@ import numpy as np
 import slycot
 
 from robustl1.errors import OptionError, PlantError
-from robustl1.matlab.arguments import plain
+from robustl1.matlab.arguments import Struct, plain
 from robustl1.matlab.lti import arithmetic, properties
 from robustl1.matlab.lti import operands as forms
 from robustl1.matlab.lti.classes import gives_models
+from robustl1.matlab.models import ss
 from robustl1.matlab.settings import TRUNCATION, translated
 from robustl1.models.algebra import Expression, expression
 from robustl1.models.form import Form, State
@@ -104,7 +105,7 @@ def sminreal(sys: Any) -> Any:
 
 def _balanced(sys: Any, order: int, match_dc: bool) -> tuple[Realization, Array]:
     """SLICOT's reduction of the stable part, and the Hankel singular values."""
-    system, discrete = realize(sys).equilibrated(), is_discrete(sys)
+    system, discrete = forms.states_of(sys).equilibrated(), is_discrete(sys)
     (p, m), n = system.shape, system.order
     if not n:
         return system, np.zeros(0)
@@ -161,6 +162,33 @@ def balred(sys: Any, order: int, *opts: Any, **settings: Any) -> Any:
     return (
         forms.from_expression(expression(model, "sys"), True) if forms.is_polynomial(sys) else model
     )
+
+
+def balancmr(sys: Any, order: int) -> tuple[Any, Struct]:
+    """Reduce a model by balanced truncation, as MATLAB's ``reduce`` does by default.
+
+    Parameters
+    ----------
+    sys, order
+        As for `balred`.
+
+    Returns
+    -------
+    small : StateSpace
+    info : dict
+        With the Hankel singular values ``StabSV``, and ``ErrorBound`` on the gain of the error.
+
+    Examples
+    --------
+    >>> from robustl1.matlab import balancmr, hinfnorm, zpk
+    >>> G = zpk([], [-1, -10, -20], 200)
+    >>> small, info = balancmr(G, 2)
+    >>> hinfnorm(G - small) <= info.ErrorBound * (1 + 1e-6)
+    True
+    """
+    small, values = balred(ss(sys), order, StateProjection="Truncate"), hsvd(sys)
+    bound = 2 * float(values[small.nstates :].sum())
+    return small, Struct(ErrorBound=bound, StabSV=values[np.isfinite(values)])
 
 
 def hsvd(sys: Any) -> Array:

@@ -9,12 +9,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import control as ct
 import numpy as np
 
 from robustl1.analysis.frequency import frequency_peak
-from robustl1.engines.mu import MuPeak, pointwise_bounds
-from robustl1.errors import OptionError, PlantError
+from robustl1.engines.mu import MuPeak
+from robustl1.errors import OptionError
 from robustl1.matlab.arguments import Struct, is_on, plain
 from robustl1.matlab.lti import blocks as elements
 from robustl1.matlab.lti import operands as forms
@@ -23,7 +22,6 @@ from robustl1.matlab.mu_problem import MuProblem, mu_blocks, opened_system
 from robustl1.matlab.settings import ANALYSIS, translated
 from robustl1.runtime import options
 from robustl1.solvers.mu import MuBlock, MuStructure, Witness
-from robustl1.systems.convert import real_array
 from robustl1.systems.origin import without_hidden_integrators
 from robustl1.systems.realization import Realization
 from robustl1.systems.transfer import connected_part
@@ -32,83 +30,6 @@ from robustl1.systems.transfer import connected_part
 _WIDER = 1.25
 # The frequencies of the curves, if the model has none
 _CURVE_POINTS = 40
-
-
-def _structure(blk: Any) -> MuStructure:
-    """From the rows ``[rows, cols]``, ``[n, 0]`` and ``[-n, 0]``, or from those of `lftdata`."""
-    if isinstance(blk, list) and blk and all(isinstance(each, Mapping) for each in blk):
-        sizes = [(*each["Size"], each["Occurrences"], each["Type"] == "ureal") for each in blk]
-        return MuStructure(tuple(MuBlock(*size) for size in sizes))
-    table, found = np.atleast_2d(real_array(blk, "blk")), []
-    for row in table.tolist():
-        first, second = row if len(row) == 2 else (0, 0)
-        known = (first > 0 and second >= 0) or (first < 0 and (second == 0 or row == [-1, 1]))
-        if not known or first % 1 or second % 1:
-            raise OptionError(
-                "Each row of blk must be [rows, cols] for a full block, [n, 0] for a repeated "
-                f"complex number, or [-n, 0] for a real one, not {row}."
-            )
-        options.within_size_limit("The block", first**2 + second**2, "Check blk.")
-        repeated = MuBlock(copies=int(abs(first)), real=first < 0)
-        found.append(MuBlock(int(first), int(second)) if first > 0 and second else repeated)
-    return MuStructure(tuple(found))
-
-
-@gives_models
-def mussv(M: Any, blk: Any, opts: str = "") -> tuple[Any, Struct]:
-    """Bound the structured singular value of a matrix, or of a response at each frequency.
-
-    Parameters
-    ----------
-    M : FrequencyResponseData or array_like
-        The response, or a complex matrix.
-    blk : array_like or list
-        One row a block: ``[rows, cols]`` for a full complex one, ``[n, 0]`` for a repeated complex
-        number, and ``[-n, 0]`` for a repeated real one. Or the third result of `lftdata`.
-    opts : str
-        MATLAB's letters. ``"U"`` leaves the lower bound at 0. The others pick a display or an
-        algorithm there.
-
-    Returns
-    -------
-    bounds : FrequencyResponseData or ndarray
-        The upper and the lower bound, as two columns.
-    info : dict
-        ``Delta`` has the size ``1 / lower`` and makes ``I - M Delta`` singular. ``Dr``, ``Dc`` and
-        ``G`` prove the upper bound: ``M' Dr M + j (G M - M' G') <= upper^2 Dc``.
-
-    Examples
-    --------
-    >>> from robustl1.matlab import mussv
-    >>> mussv([[0, 10], [0.1, 0]], [[1, 1], [1, 1]])[0].round(4)
-    array([1., 1.])
-    """
-    if not isinstance(opts, str) or set(opts) - set("afGUgimpsdxoNcCw0123456789"):
-        raise OptionError(f"opts must be letters such as 's' or 'U', not {opts!r}.")
-    if forms.is_model(M) and not isinstance(M, ct.FRD):
-        raise PlantError("M must be fixed data or a matrix. Pass frd(M, w), or use robstab.")
-    data, structure = isinstance(M, ct.FRD), _structure(blk)
-    stack = forms.at_frequencies(M, M.omega) if data else np.array(M, complex, ndmin=2)[None]
-    if stack.shape[1:] != (len(structure.z), len(structure.w)) or not np.isfinite(stack).all():
-        raise PlantError(
-            f"M must be finite and {len(structure.z)} by {len(structure.w)}, to close a loop with "
-            f"the blocks. It is {' by '.join(map(str, stack.shape[1:]))}."
-        )
-    found = pointwise_bounds(stack, structure, 0 if "U" in opts else 3)
-    none = np.zeros(stack.shape[:0:-1])
-    bounds = [[[upper.value, lower.value if lower else 0.0]] for upper, lower in found]
-    tables = {
-        "Delta": [structure.matrix(lower.blocks) if lower else none for _, lower in found],
-        "Dr": [upper.Dz for upper, _ in found],
-        "Dc": [upper.Dw for upper, _ in found],
-        "G": [upper.G for upper, _ in found],
-    }
-
-    def shown(values: Any) -> Any:
-        return forms.from_responses(np.array(values), M.omega, M.dt) if data else values[0]
-
-    info = Struct({name: shown(values) for name, values in tables.items()}, bnds=shown(bounds))
-    return info.bnds if data else np.array(bounds[0][0]), info
 
 
 @dataclass

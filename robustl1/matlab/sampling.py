@@ -9,7 +9,7 @@ import scipy.linalg as sla
 
 from robustl1.errors import OptionError, PlantError
 from robustl1.files import assembly
-from robustl1.matlab.arguments import plain
+from robustl1.matlab.arguments import number, plain
 from robustl1.matlab.lti import arithmetic, properties
 from robustl1.matlab.lti import operands as forms
 from robustl1.matlab.lti.classes import gives_models
@@ -184,9 +184,9 @@ def pade(T: Any, n: int = 1, numdeg: int | None = None) -> Any:
     """
     order = options.count("n", plain(n), minimum=0)
     if not forms.is_model(T):
-        if order > _HIGHEST_ORDER or not plain(T) >= 0:
+        if order > _HIGHEST_ORDER or (T := number("T", T)) < 0:
             raise OptionError(f"pade needs a delay of at least 0, and n <= {_HIGHEST_ORDER}.")
-        return ct.pade(plain(T), order, numdeg)
+        return ct.pade(T, order, numdeg)
     if numdeg is not None:
         raise OptionError("numdeg is for a single delay. Leave it out for a model.")
     if not forms.delays_of(T):

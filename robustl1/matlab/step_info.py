@@ -176,7 +176,9 @@ class _Channel:
 
 
 def _of_data(response: Any, T: Any) -> list[list[_Channel]]:
-    y = real_array(plain(response), "y")
+    y = np.atleast_1d(real_array(plain(response), "y"))
+    if y.size < 2:
+        raise OptionError("stepinfo takes a model, or a response at two or more instants.")
     t = np.arange(1.0, len(y) + 1) if T is None else real_array(T, "T").ravel()
     y = y if len(y) == len(t) else np.moveaxis(y, -1, 0)
     if len(y) != len(t) or y.ndim > 3:

@@ -13,13 +13,16 @@ import numpy as np
 from robustl1.analysis.transients import Stimulus, Transient, visible_part
 from robustl1.errors import OptionError, PlantError
 from robustl1.matlab import simulation
-from robustl1.matlab.drawing import Curves, Styled, draw, parse
+from robustl1.matlab.drawing import Automatic, Curves, Groups, Styled, draw, parse
 from robustl1.matlab.lti import operands as forms
+from robustl1.matlab.matrices import colon
+from robustl1.matlab.plot_options import takes_options
 from robustl1.models.form import Form
 from robustl1.models.model import UncertainModel
 from robustl1.runtime import options
 from robustl1.systems.convert import real_array, realize, to_statespace
 from robustl1.systems.realization import Array, Realization
+from robustl1.systems.weighting import is_empty
 
 # Instants are equally spaced, or on a sample, to this share of a step.
 _ROUNDING = 1e-4
@@ -114,21 +117,24 @@ def sampled_response(model: Any, stimulus: Stimulus, when: Instants) -> Array:
     return y
 
 
+def _curves(styled: list[Styled], respond: Callable[[Any], tuple[Array, Array]]) -> Groups:
+    return [([Curves(*respond(m), bool(m.dt)) for m in models], style) for models, style in styled]
+
+
 def _in_time(
     styled: list[Styled],
     respond: Callable[[Any], tuple[Array, Array]],
     title: str,
     plot: bool,
     ax: Any,
+    automatic: Automatic | None = None,
 ) -> tuple[Array, Array]:
     """Draw all responses. Return the first one's outputs and instants."""
-    groups = [
-        ([Curves(*respond(m), bool(m.dt)) for m in models], style) for models, style in styled
-    ]
+    groups = _curves(styled, respond)
     first, (t, y, _) = styled[0].models[0], groups[0][0][0]
     if plot:
         labels = title, "Sample" if first.dt is True else "Time [s]"
-        draw(groups, first.output_labels, first.input_labels, labels, ax)
+        draw(groups, first.output_labels, first.input_labels, labels, ax, automatic)
     y = y.transpose(2, 0, 1)
     while y.ndim > 1 and y.shape[-1] == 1:
         y = y[..., 0]
@@ -148,18 +154,27 @@ def _from_rest(
     args: tuple[Any, ...], stimulus: Stimulus, plot: bool, ax: Any
 ) -> tuple[Array, Array]:
     styled, (t,) = parse(args, 1, plot)
-    step = 0.0
-    if np.size(t) == 1:
+    step, is_open = 0.0, t is None
+    t = None if is_open else real_array(t, "t")
+    if t is None or t.size == 1:
         models = [model for each in styled for model in each.models]
         t, step = _common_course([_course(m, proper_system(m), stimulus) for m in models], t)
 
-    def respond(model: Any) -> tuple[Array, Array]:
-        when = instants(model, t, step)
+    def respond(model: Any, until: Any = t) -> tuple[Array, Array]:
+        when = instants(model, until, step)
         return _times(when), sampled_response(model, stimulus, when)
 
-    return _in_time(styled, respond, stimulus.capitalize(), plot, ax)
+    def over(ends: tuple[float, float]) -> Groups:
+        """A sampled response stops where it would grow too long."""
+        return _curves(
+            styled, lambda m: respond(m, max(t, min(ends[1], _MOST * float(m.dt or np.inf))))
+        )
+
+    automatic = Automatic((0.0, t), over) if is_open else None
+    return _in_time(styled, respond, stimulus.capitalize(), plot, ax, automatic)
 
 
+@takes_options
 def step(*args: Any, plot: bool = True, ax: Any = None) -> tuple[Array, Array]:
     """Draw and return step responses.
 
@@ -191,6 +206,7 @@ def step(*args: Any, plot: bool = True, ax: Any = None) -> tuple[Array, Array]:
     return _from_rest(args, "step", plot, ax)
 
 
+@takes_options
 def impulse(*args: Any, plot: bool = True, ax: Any = None) -> tuple[Array, Array]:
     """Draw and return impulse responses. As in MATLAB, a discrete pulse has the height ``1 / Ts``.
 
@@ -224,6 +240,7 @@ def _with_state(model: Any, x0: Any) -> tuple[Realization, Array]:
     return system, np.resize(state, system.order)
 
 
+@takes_options
 def initial(*args: Any, plot: bool = True, ax: Any = None) -> tuple[Array, Array, Array]:
     """Draw and return free responses.
 
@@ -245,7 +262,7 @@ def initial(*args: Any, plot: bool = True, ax: Any = None) -> tuple[Array, Array
     >>> initial(ss(0.5, 1, 1, 0, -1), [4], 2)[0]
     array([4., 2., 1.])
     """
-    styled, (x0, t) = parse(args, 2, plot)
+    styled, (x0, t) = parse(args, 2, plot, 1)
     if x0 is None:
         raise OptionError("initial needs the initial state after the systems.")
 
@@ -256,6 +273,7 @@ def initial(*args: Any, plot: bool = True, ax: Any = None) -> tuple[Array, Array
         return Realization(system.A, system.A @ B if model.dt else B, C, C @ B * bool(model.dt))
 
     models = [model for each in styled for model in each.models]
+    t = None if t is None else real_array(t, "t")
     t, step = _common_course([_course(m, free(m), "impulse") for m in models], t)
 
     def respond(model: Any, states: bool = False) -> tuple[Array, Array]:
@@ -267,6 +285,7 @@ def initial(*args: Any, plot: bool = True, ax: Any = None) -> tuple[Array, Array
     return y, times, respond(models[0], True)[1][:, 0].T
 
 
+@takes_options
 def lsim(*args: Any, plot: bool = True, ax: Any = None) -> tuple[Array, Array, Array]:
     """Draw and return the responses to an input.
 
@@ -295,7 +314,7 @@ def lsim(*args: Any, plot: bool = True, ax: Any = None) -> tuple[Array, Array, A
     hold = None
     if args and isinstance(args[-1], str) and not forms.is_model((None, *args)[-2]):
         args, hold = args[:-1], options.choice("The hold", args[-1], ("zoh", "foh"))
-    styled, (u, t, x0) = parse(args, 3, plot)
+    styled, (u, t, x0) = parse(args, 3, plot, 2)
     if u is None or (t is None and not all(m.dt for each in styled for m in each.models)):
         raise OptionError("lsim needs the input u and, in continuous time, the instants t.")
     inputs, states = np.atleast_2d(real_array(u, "u").T).T, []
@@ -333,3 +352,36 @@ def _simulated(model: Any, u: Array, t: Array, x0: Any, hold: str | None) -> tup
         return simulation.forced_with_delays(form, u, slopes, step), np.zeros((len(t), 0))
     system, state = _with_state(model, x0)
     return simulation.forced(system, u, slopes, step, state)
+
+
+def gensig(kind: str, tau: float, Tf: Any = None, Ts: Any = None) -> tuple[Array, Array]:
+    """Build a periodic input of height 1 for `lsim`.
+
+    Parameters
+    ----------
+    kind : {"sine", "square", "pulse"}
+        A square wave is 0 in the first half of a period, and a pulse lasts for one step.
+    tau : float
+        The period.
+    Tf, Ts : float, optional
+        The final time and the step. By default, 5 periods of 64 steps.
+
+    Returns
+    -------
+    u, t : ndarray
+        Two columns.
+
+    Examples
+    --------
+    >>> from robustl1.matlab import gensig
+    >>> gensig("square", 4, 5, 1)[0].ravel()
+    array([0., 0., 1., 1., 0., 0.])
+    """
+    start = options.choice("kind", kind, ("sin", "sine", "square", "pulse"))[:2]
+    tau = options.positive("tau", tau)
+    Tf = 5 * tau if is_empty(Tf) else options.positive("Tf", Tf)
+    Ts = tau / 64 if is_empty(Ts) else options.positive("Ts", Ts)
+    t = colon(0, Ts, Tf)[:, None]
+    within = (t + _ROUNDING * Ts) % tau
+    waves = {"si": np.sin(2 * np.pi * t / tau), "sq": within >= tau / 2, "pu": within < Ts}
+    return waves[start].astype(float), t

@@ -1,5 +1,6 @@
 """Uncertain models, in MATLAB's call forms."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from robustl1.errors import OptionError, warn
 from robustl1.files.objects import ModelArray
-from robustl1.matlab.arguments import Struct, plain, split_pairs
+from robustl1.matlab.arguments import Struct, numbers, plain, split_pairs
 from robustl1.matlab.lti import arithmetic, blocks, properties
 from robustl1.matlab.lti import operands as forms
 from robustl1.matlab.lti.classes import adopted, gives_models
@@ -87,7 +88,7 @@ def ultidyn(name: str, shape: Any = (1, 1), *pairs: Any, **settings: Any) -> Any
     >>> ultidyn("Delta", [1, 2], "Bound", 0.5).Bound
     0.5
     """
-    sizes = np.ravel(shape).tolist()
+    sizes = numbers("shape", shape).ravel().tolist()
     start = elements.ultidyn(name, sizes[0] if len(sizes) == 1 else sizes)
     return blocks.changed(start, _element_properties(pairs, settings))
 
@@ -251,6 +252,52 @@ def usample(sys: Any, count: int | None = None, *, values: bool = False, seed: S
     found = ModelArray(blocks.substituted(sys, each) for each in drawn)
     both = (found[0], drawn[0]) if count is None else (found, drawn)
     return (adopted(both[0]), both[1]) if values else both[0]
+
+
+def gridureal(sys: Any, *grids: Any, values: bool = False) -> Any:
+    """Give real parameters equally spaced values over their ranges. Other blocks stay uncertain.
+
+    Parameters
+    ----------
+    sys : model
+        The uncertain model.
+    *grids
+        A count, for all parameters at once; or pairs of a name, or a list of names, and a count.
+        The parameters of one pair rise together, and all pairs are combined.
+    values : bool
+        Also return the values, as MATLAB's second output does.
+
+    Returns
+    -------
+    list of models
+
+    Examples
+    --------
+    >>> from robustl1.matlab import gridureal, ureal
+    >>> gridureal(ureal("k", 2) * ureal("m", 3), "k", 3, "m", 2)
+    [2.0, 4.0, 6.0, 4.0, 8.0, 12.0]
+    """
+    model = forms.as_expression(sys)
+    own = {name: block for name, block in model.blocks.items() if isinstance(block, Parameter)}
+    grids = (list(own), *grids) if len(grids) == 1 else grids
+    groups = [np.ravel(names).tolist() for names in grids[::2]]
+    if not grids or len(grids) % 2 or not all(g and set(g) <= set(own) for g in groups):
+        raise OptionError(
+            "gridureal takes a count, or pairs of names and a count. The real parameters are "
+            f"{', '.join(own) or 'none'}."
+        )
+    counts = [options.count("The count", plain(count)) for count in grids[1::2]]
+    size = math.prod(counts) * (model.terms[0].M.size + 100.0)
+    options.within_size_limit("The models", size, "Lower the counts.")
+    points = [
+        Struct(
+            (name, np.linspace(*own[name].range, count).item(i))
+            for names, count, i in zip(groups, counts, at[::-1], strict=True)
+            for name in names
+        )
+        for at in np.ndindex(*counts[::-1])
+    ]
+    return (usubs(sys, points), points) if values else usubs(sys, points)
 
 
 @gives_models

@@ -179,10 +179,10 @@ def connect(*args: Any) -> Any:
         warn(f"Nothing drives {', '.join(loose)}, so connect sets it to zero.")
     drives = np.equal.outer(np.array(sinks + outputs, dtype=object), sources).astype(float)
     names = tuple(known[name] for name in inputs), tuple(known[name] for name in outputs)
-    return _wired(models, drives, len(inputs), names)
+    return wired(models, drives, len(inputs), names)
 
 
-def _wired(models: Sequence[Any], drives: Array, inputs: int, names: forms.Names) -> Any:
+def wired(models: Sequence[Any], drives: Array, inputs: int, names: forms.Names) -> Any:
     """``drives`` maps ``[outputs of models; inputs]`` to ``[inputs of models; outputs]``."""
     sinks = sum(forms.shape_of(model)[1] for model in models)
     links = np.vstack([drives[:sinks], np.zeros((inputs, drives.shape[1]))])
@@ -260,7 +260,7 @@ def sysic(**variables: Any) -> Any:
             )
     drives.append(_stacked(text("outputvar"), signals, "outputvar"))
     labels = tuple(x for name, n in inputs for x in (signal_names(name, n) if n > 1 else [name]))
-    result = adopted(_wired(models, np.vstack(drives), len(labels), (labels, None)))
+    result = adopted(wired(models, np.vstack(drives), len(labels), (labels, None)))
 
     if isinstance(known.get("sysoutname"), str):
         caller.f_globals[known["sysoutname"].strip()] = result

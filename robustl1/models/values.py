@@ -54,7 +54,12 @@ def evaluated(
                 forms[delay] = _fixed_delay(delay.formula.substituted(forms))
         form = model.form.substituted(forms)
     except np.linalg.LinAlgError:
-        where = ", ".join(f"{name}={value!r:.40}" for name, value in values.items())
+        where = ", ".join(
+            f"{name}={value.form.M.item():g}"
+            if value.shape == (1, 1) and not value.form.symbols
+            else f"that value of {name}"
+            for name, value in given.items()
+        )
         raise IllPosedValues(
             f"The model is not well posed at {where}: it divides by zero there, or closes a loop "
             "of gain 1 without dynamics. Choose values within the ranges."

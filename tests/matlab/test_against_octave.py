@@ -66,7 +66,16 @@ OTHERS = [
     ("x = care(A, B, I4, I2)", "care(A, B, I4, I2)[0]"),
     ("x = dare(Ad, B, I4, I2)", "dare(Ad, B, I4, I2)[0]"),
     ("x = place(A, B(:, 1), -(1:4))", "place(A, B[:, :1], -colon(1, 4))"),
-    ("x = sort(damp(G))", "sorted(damp(G, False)[0])"),
+    ("x = sort(damp(G))", "damp(G, False)[0]"),
+    ("x = sort(damp(Gd))", "damp(Gd, False)[0]"),
+    ("x = sort(abs(pzmap(G)))", "sorted(abs(pzmap(G, plot=False)[0]))"),
+    ("x = get(G, 'a')", "get(G, 'a')"),
+    ("x = gensig('square', 4, 9, 0.25)", "gensig('square', 4, 9, 0.25)[0]"),
+    ("x = gensig('pulse', 4, 9, 0.25)", "gensig('pulse', 4, 9, 0.25)[0]"),
+    ("x = gensig('sin', 4)", "gensig('sin', 4)[0]"),
+    ("x = kalman(H, 2, I2, [], 1:2, 1)", "kalman(H, 2, I2)[0]"),
+    ("[~, x] = kalman(c2d(H, 0.1), 2, I2, [], 1:2, 1)", "kalman(c2d(H, 0.1), 2, I2)[1]"),
+    ("x = series(G, H, 2, 1)", "series(G, H, [2], [1])"),
     ("x = h2syn(augw(ss(g), tf(1, [1 1]), 0.3, []), 1, 1)", "h2syn(augw(g, 1 / (s + 1), 0.3))[0]"),
     (
         "k = g; k.inname = 'e'; k.outname = 'y'; x = connect(k, sumblk('e = r - y'), 'r', 'y')",
@@ -76,6 +85,7 @@ OTHERS = [
 # Both stop near the optimum.
 LEVELS = [
     ("[~, ~, x] = hinfsyn(P, 1, 1)", "hinfsyn(P, 1, 1, tol=1e-3).gamma"),
+    ("[~, ~, x] = ncfsyn(g, W)", "ncfsyn(g, W)[2]"),
     ("[~, ~, x] = mixsyn(ss(g), W, 0.3, [])", "mixsyn(g, W, 0.3, [], tol=1e-3).gamma"),
 ]
 

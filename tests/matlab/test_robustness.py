@@ -146,7 +146,7 @@ def test_curves_and_sensitivities_on_request():
     [
         (lambda: m.mussv(np.eye(2), [1, 1]), "must be finite and 1 by 1"),
         (lambda: m.mussv(np.eye(2), [-2, 2]), "Each row of blk"),
-        (lambda: m.mussv(1 / s, [1, 1]), "frd"),
+        (lambda: m.mussv(m.tf(m.ureal("k", 1), [1, 1]), [[1, 1]]), "lftdata"),
         (lambda: m.robstab(1 / s), "Nothing in sys is uncertain"),
         (lambda: m.robstab(m.exp(-s) * spring_loop()), "pade"),
         (lambda: m.robstab(m.ureal("k", 0, "Range", [0, 1]) / (s + 1)), "end of its range"),

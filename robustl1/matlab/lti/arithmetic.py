@@ -22,7 +22,13 @@ from robustl1.models.algebra import Expression
 from robustl1.models.model import UncertainModel
 from robustl1.runtime import options
 from robustl1.systems.channels import channel_indices
-from robustl1.systems.convert import MAX_STATES, common_time_base, real_array
+from robustl1.systems.convert import (
+    MAX_STATES,
+    common_time_base,
+    real_array,
+    realize,
+    to_statespace,
+)
 from robustl1.systems.realization import Array
 from robustl1.systems.weighting import is_empty
 
@@ -76,6 +82,12 @@ def operand(value: Any, name: str = "sys") -> Any:
     if matrix.ndim != 2 or not matrix.size or matrix.dtype.kind not in "fc":
         raise PlantError(f"{name} must be a model, a number or a matrix, not {value!r:.40}.")
     return matrix
+
+
+def model_of(value: Any, name: str = "sys") -> Any:
+    """`operand`, with a matrix as a static gain."""
+    found = operand(value, name)
+    return found if is_model(found) else to_statespace(realize(found, name), None)
 
 
 def _compute(
@@ -229,7 +241,10 @@ def _positions(key: Any, labels: list[str], what: str) -> list[int]:
     return [i for each in keys or [[]] for i in channel_indices(each, labels, what)]
 
 
-def _indices(key: Any) -> tuple[Any, Any]:
+def _indices(key: Any, shape: tuple[int, int]) -> tuple[Any, Any]:
+    """One index serves for a row or a column."""
+    if isinstance(key, int | np.integer | slice) and min(shape) == 1:
+        return (0, key) if shape[0] == 1 else (key, 0)
     if not isinstance(key, tuple | list) or len(key) != 2:
         raise OptionError("Index a model by outputs and inputs, from 0, as in sys[0, :].")
     return key[0], key[1]
@@ -237,7 +252,7 @@ def _indices(key: Any) -> tuple[Any, Any]:
 
 def select(model: Any, key: Any) -> Any:
     """``model[outputs, inputs]``, by indices, slices or names."""
-    outputs, inputs = _indices(key)
+    outputs, inputs = _indices(key, model.shape)
     rows = _positions(outputs, model.output_labels, "The first index")
     cols = _positions(inputs, model.input_labels, "The second index")
     names = tuple(model.input_labels[j] for j in cols), tuple(model.output_labels[i] for i in rows)
@@ -251,7 +266,8 @@ def select(model: Any, key: Any) -> Any:
 def assigned(model: Any, key: Any, value: Any) -> Any:
     """The model with a block replaced. As in MATLAB, it grows to hold the block."""
     value, picked, sizes = operand(value), [], []
-    for index, labels in zip(_indices(key), (model.output_labels, model.input_labels), strict=True):
+    sides = model.output_labels, model.input_labels
+    for index, labels in zip(_indices(key, model.shape), sides, strict=True):
         wanted = np.ravel(index.stop - 1 if isinstance(index, slice) and index.stop else index)
         size = max(len(labels), int(wanted.max()) + 1 if wanted.dtype.kind in "iuf" else 0)
         algebra.require_channels(size, 1)

@@ -6,7 +6,9 @@ accuracy, and a model that appears twice in an expression is known to have one s
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -24,10 +26,10 @@ from robustl1.models.values import evaluated, statespace
 from robustl1.runtime import options
 from robustl1.runtime.arrays import real_values
 from robustl1.systems.channels import signal_names
-from robustl1.systems.convert import TimeBase, realize
+from robustl1.systems.convert import TimeBase, realize, to_statespace
 from robustl1.systems.pencils import Improper
-from robustl1.systems.realization import Array
-from robustl1.systems.transfer import transfer_function
+from robustl1.systems.realization import Array, Realization
+from robustl1.systems.transfer import connected_part, transfer_function
 
 #: The names of the inputs and of the outputs. ``None`` stands for python-control's defaults.
 Names = tuple[tuple[str, ...] | None, tuple[str, ...] | None]
@@ -168,6 +170,28 @@ def from_expression(value: Expression, polynomial: bool = False) -> Any:
     return model
 
 
+def polynomials_of(system: Realization, dt: TimeBase) -> ct.TransferFunction:
+    """The transfer function of a system. It keeps the states where its polynomials cannot.
+
+    Those of a high order lose their roots, and those of several channels which poles they share.
+    """
+    model = transfer_function(Improper(system), dt)
+    if system.order and not (model.issiso() and _is_faithful(model, Improper(system))):
+        known = origin(model)
+        known.value = as_expression(to_statespace(connected_part(system), dt))
+        known.realized = True
+    return model
+
+
+def states_of(model: Any) -> Realization:
+    """`realize`, with the states that a transfer function came from, if it has kept them."""
+    if isinstance(model, ct.TransferFunction) and origin(model).realized:
+        system = fixed_system(model)
+        if not system.powers:
+            return system.proper
+    return realize(model)
+
+
 def _is_faithful(model: ct.TransferFunction, system: Improper) -> bool:
     points = probes(np.append(system.proper.poles, 0.5), model.dt)
     with np.errstate(all="ignore"):
@@ -221,26 +245,38 @@ def common_grid(operands: list[Any]) -> Array | None:
     return grids[0] if grids else None
 
 
+def evaluator(model: Any) -> Callable[[Array], Array]:
+    """`at_points` for many calls: the nominal model is formed once."""
+    if not is_model(model):
+        return lambda points: np.broadcast_to(np.atleast_2d(model), (len(points), *shape_of(model)))
+    if isinstance(model, ct.TransferFunction) and not origin(model).realized:
+        return partial(_of_polynomials, model)
+    if not delays_of(model):
+        return fixed_system(model).evaluate
+    terms = [
+        (term.realization(), np.array([delay.length for delay in term.having(Delay)]))
+        for term in nominal_value(model).terms
+    ]
+
+    def delayed(points: Array) -> Array:
+        total: Any = 0.0
+        for power, (system, lengths) in enumerate(terms):
+            H, k = system.evaluate(points), len(lengths)
+            late = H[:, :k] * np.exp(-points[:, None] * lengths)[:, :, None]
+            inner = np.linalg.solve(np.eye(k) - late[:, :, :k], late[:, :, k:])
+            total = total + points[:, None, None] ** power * (H[:, k:, k:] + H[:, k:, :k] @ inner)
+        return total
+
+    return delayed
+
+
 def at_points(model: Any, points: Array) -> Array:
     """The nominal value at complex points, as ``(points, outputs, inputs)``. Delays are exact."""
     options.within_size_limit(
         "The response", 2 * len(points) * math.prod(shape_of(model)), "Use fewer frequencies."
     )
-    if not is_model(model):
-        return np.broadcast_to(np.atleast_2d(model), (len(points), *shape_of(model)))
     with np.errstate(all="ignore"):
-        if isinstance(model, ct.TransferFunction) and not origin(model).realized:
-            return _of_polynomials(model, points)
-        if not delays_of(model):
-            return fixed_system(model).evaluate(points)
-        total: Any = 0.0
-        for power, term in enumerate(nominal_value(model).terms):
-            lengths = np.array([delay.length for delay in term.having(Delay)])
-            H, k = term.realization().evaluate(points), len(lengths)
-            late = H[:, :k] * np.exp(-points[:, None] * lengths)[:, :, None]
-            inner = np.linalg.solve(np.eye(k) - late[:, :, :k], late[:, :, k:])
-            total = total + points[:, None, None] ** power * (H[:, k:, k:] + H[:, k:, :k] @ inner)
-        return total
+        return evaluator(model)(points)
 
 
 def at_frequencies(model: Any, omega: Array) -> Array:

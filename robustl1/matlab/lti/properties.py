@@ -232,6 +232,8 @@ def duplicate(model: Any) -> Any:
         twin = forms.from_responses(np.moveaxis(model.frdata, 2, 0), model.omega, model.dt)
     elif isinstance(model, ct.TransferFunction):
         twin = ct.TransferFunction(model.num_list, model.den_list, model.dt)
+        if (known := forms.origin(model)).realized:
+            vars(forms.origin(twin)).update(vars(known))
     else:
         twin = named_like(realize(model), model.dt, model, states=True)
     vars(twin).update({key: vars(model)[key] for key in ("_delays", "_grid") if key in vars(model)})
