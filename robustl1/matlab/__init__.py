@@ -2,7 +2,6 @@
 
 from control.matlab import (
     care,
-    ctrb,
     dare,
     db2mag,
     dlqr,
@@ -12,7 +11,6 @@ from control.matlab import (
     lqr,
     lyap,
     mag2db,
-    obsv,
     place,
     rlocus,
 )
@@ -84,7 +82,7 @@ from robustl1.matlab.pictures import bodeplot, impulseplot, nyquistplot, pzmap, 
 from robustl1.matlab.plot_options import bodeoptions, gca, setoptions, sigmaoptions, timeoptions
 from robustl1.matlab.poles import damp, dcgain, isproper, order, pole, tzero, zero
 from robustl1.matlab.reduction import balancmr, balred, hsvd, minreal, sminreal
-from robustl1.matlab.regulators import kalman, lqg, lqgreg
+from robustl1.matlab.regulators import ctrb, kalman, lqg, lqgreg, obsv
 from robustl1.matlab.robustness import robgain, robstab, robustperf, robuststab, wcgain
 from robustl1.matlab.sampling import c2d, d2c, pade
 from robustl1.matlab.settings import (

@@ -316,6 +316,18 @@ def sigma(*args: Any, plot: bool = True, ax: Any = None) -> tuple[Array, Array]:
     return _first(found).y.T, _first(found).x
 
 
+def _whole_curves(styled: list[Styled]) -> Groups:
+    """Each system has its own frequencies. A curve that stays finite reaches the real axis."""
+    groups: list[Any] = []
+    for each in styled:
+        model = each.models[0]
+        low, high = _common_range([model])
+        is_finite = isinstance(model, ct.FRD) or np.isfinite(dcgain(model)).all()
+        ends = low / _BEYOND**2 if is_finite else low, high
+        groups += _over_frequency([each], ends, _response)[0]
+    return groups
+
+
 @takes_options
 def nyquist(*args: Any, plot: bool = True, ax: Any = None, **settings: Any) -> Any:
     """Draw and return responses in the complex plane, with their mirror images.
@@ -341,19 +353,15 @@ def nyquist(*args: Any, plot: bool = True, ax: Any = None, **settings: Any) -> A
     if settings:
         return control.matlab.nyquist(*args, plot=plot, ax=ax, **settings)
     styled, (w,) = parse(args, 1, plot)
-    if w is None:  # a curve that stays finite must reach the real axis
-        low, high = _common_range(models := [each.models[0] for each in styled])
-        is_finite = all(isinstance(m, ct.FRD) or np.isfinite(dcgain(m)).all() for m in models)
-        w = low / _BEYOND**2 if is_finite else low, high
-    found = _over_frequency(styled, w, _response)
-    first, (frequencies, response, _) = styled[0].models[0], _first(found)
+    groups = _whole_curves(styled) if w is None else _over_frequency(styled, w, _response)[0]
+    first, (frequencies, response, _) = styled[0].models[0], groups[0][0][0]
 
     def mirrored(curves: Curves) -> Curves:
         whole = np.dstack([curves.y.conj()[:, :, ::-1], np.nan * curves.y[:, :, :1], curves.y])
         return Curves(whole.real, whole.imag)
 
     if plot:
-        both = [([mirrored(each) for each in group], style) for group, style in found[0]]
+        both = [([mirrored(each) for each in group], style) for group, style in groups]
         rows = ["Imaginary part"] if first.noutputs == 1 else first.output_labels
         for panel in draw(
             both, rows, first.input_labels, ("Nyquist diagram", "Real part"), ax

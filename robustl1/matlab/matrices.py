@@ -9,7 +9,7 @@ import scipy.linalg as sla
 from robustl1.errors import OptionError, PlantError
 from robustl1.files.objects import ModelArray
 from robustl1.matlab.arguments import number, numbers, plain
-from robustl1.matlab.lti import arithmetic
+from robustl1.matlab.lti import arithmetic, blocks
 from robustl1.matlab.lti import operands as forms
 from robustl1.matlab.lti.classes import gives_models
 from robustl1.matlab.poles import pole
@@ -237,7 +237,7 @@ def eig(A: Any, B: Any = None, *, vectors: bool = False) -> Any:
     Parameters
     ----------
     A : model or array_like
-        A square matrix, or a model.
+        A square matrix, or a model. Of an uncertain one, the nominal value is taken.
     B : array_like, optional
         The second matrix of ``A v = lambda B v``.
     vectors : bool
@@ -254,6 +254,8 @@ def eig(A: Any, B: Any = None, *, vectors: bool = False) -> Any:
     >>> eig([[2, 1], [1, 2]])
     array([1., 3.])
     """
+    if arithmetic.holds_models(A) and arithmetic.is_uncertain(A := arithmetic.operand(A)):
+        A = blocks.substituted(A, {})
     if forms.is_model(A) and B is None and not vectors:
         return pole(A)
     matrices = [arithmetic.operand(M, "Each matrix") for M in ([A] if B is None else [A, B])]

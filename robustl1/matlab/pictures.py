@@ -9,6 +9,7 @@ import numpy as np
 from robustl1.matlab import graphics
 from robustl1.matlab.drawing import parse
 from robustl1.matlab.frequency_responses import bode, nyquist, sigma
+from robustl1.matlab.lti.arithmetic import holds_models
 from robustl1.matlab.plot_options import AxesHandle, gca
 from robustl1.matlab.poles import pole, zero
 from robustl1.matlab.time_responses import impulse, step
@@ -54,7 +55,8 @@ def pzmap(*args: Any, plot: bool = True, **settings: Any) -> Any:
     *args, plot
         Systems as for `step`. Of a line style, the colour counts.
     **settings
-        With any of those of `control.pole_zero_plot`, python-control draws the map.
+        With any of those of `control.pole_zero_plot`, or a plain list of systems,
+        python-control draws the map.
 
     Returns
     -------
@@ -67,7 +69,7 @@ def pzmap(*args: Any, plot: bool = True, **settings: Any) -> Any:
     >>> pzmap(tf([1, 3], [1, 2]))
     (array([-2.+0.j]), array([-3.+0.j]))
     """
-    if settings:
+    if settings or (args and type(args[0]) in (list, tuple) and holds_models(args[0])):
         return control.matlab.pzmap(*args, plot=plot, **settings)
     styled, _ = parse(args, 0, plot)
     first = styled[0].models[0]

@@ -18,7 +18,7 @@ from robustl1.models.form import Form, State
 from robustl1.models.model import UncertainModel
 from robustl1.runtime import options
 from robustl1.runtime.silence import silenced
-from robustl1.systems.convert import MAX_STATES, is_discrete, realize, to_statespace
+from robustl1.systems.convert import MAX_STATES, TimeBase, is_discrete, realize, to_statespace
 from robustl1.systems.modes import minimal
 from robustl1.systems.origin import without_hidden_integrators
 from robustl1.systems.realization import Array, Realization
@@ -29,14 +29,18 @@ from robustl1.systems.weighting import is_empty
 _OFFSET = 1e-8
 
 
-def _reduced(sys: Any, reduce: Any) -> Any:
-    """A model with a function applied to its states. Its blocks and its names stay."""
-    if not isinstance(sys, UncertainModel):
-        return properties.named_like(reduce(realize(sys)), getattr(sys, "dt", None), sys)
+def with_other_states(sys: UncertainModel, change: Any, dt: TimeBase) -> Any:
+    """A model with a function applied to its system. Its blocks and its names stay."""
     form = sys._expression.form
     blocks = [symbol for symbol in form.symbols if not isinstance(symbol, State)]
-    value = Expression((Form.system(reduce(form.realization())).closed(blocks),), sys.dt)
+    value = Expression((Form.system(change(form.realization())).closed(blocks),), dt)
     return forms.with_names(UncertainModel(value), forms.names_of(sys))
+
+
+def _reduced(sys: Any, reduce: Any) -> Any:
+    if isinstance(sys, UncertainModel):
+        return with_other_states(sys, reduce, sys.dt)
+    return properties.named_like(reduce(realize(sys)), getattr(sys, "dt", None), sys)
 
 
 @gives_models

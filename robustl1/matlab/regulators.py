@@ -1,4 +1,4 @@
-"""Kalman filters, and the regulators that are built on them."""
+"""Controllability, observability, Kalman filters, and the regulators that are built on them."""
 
 from typing import Any
 
@@ -52,6 +52,54 @@ def _regulator(A: Array, B: Array, cost: Array, discrete: bool) -> tuple[Array, 
         "The Riccati equation has no stabilizing solution. Every unstable mode must be controlled "
         "and measured, every mode on the boundary weighted and excited, and R positive definite."
     )
+
+
+def ctrb(A: Any, B: Any = None, t: int | None = None) -> Array:
+    """Form the controllability matrix ``[B, A B, A^2 B, ...]``.
+
+    Parameters
+    ----------
+    A, B : array_like
+        The matrices, or one model.
+    t : int, optional
+        The number of blocks. By default, that of the states.
+
+    Returns
+    -------
+    ndarray
+
+    Examples
+    --------
+    >>> from robustl1.matlab import ctrb, ss
+    >>> ctrb(ss([[0, 1], [0, 0]], [0, 1], [1, 0], 0))
+    array([[0., 1.],
+           [1., 0.]])
+    """
+    return np.asarray(ct.ctrb(*(ssdata(A)[:2] if B is None else (A, B)), t))
+
+
+def obsv(A: Any, C: Any = None, t: int | None = None) -> Array:
+    """Form the observability matrix ``[C; C A; C A^2; ...]``.
+
+    Parameters
+    ----------
+    A, C : array_like
+        The matrices, or one model.
+    t : int, optional
+        As for `ctrb`.
+
+    Returns
+    -------
+    ndarray
+
+    Examples
+    --------
+    >>> from robustl1.matlab import obsv, ss
+    >>> obsv(ss([[0, 1], [0, 0]], [0, 1], [1, 0], 0))
+    array([[1., 0.],
+           [0., 1.]])
+    """
+    return np.asarray(ct.obsv(*(ssdata(A)[::2] if C is None else (A, C)), t))
 
 
 @gives_models

@@ -13,6 +13,7 @@ from robustl1.matlab.arguments import number, plain
 from robustl1.matlab.lti import arithmetic, properties
 from robustl1.matlab.lti import operands as forms
 from robustl1.matlab.lti.classes import gives_models
+from robustl1.matlab.reduction import with_other_states
 from robustl1.matlab.settings import SAMPLING, translated
 from robustl1.models.algebra import expression
 from robustl1.models.model import UncertainModel
@@ -49,7 +50,8 @@ def c2d(sys: Any, Ts: Any, method: Any = "zoh", prewarp: float | None = None) ->
     Ts : float
         The sample time.
     method : {"zoh", "foh", "tustin", "prewarp", "impulse", "matched"}
-        The rule, or `c2dOptions`. ``"matched"`` is for one input and one output.
+        The rule, or `c2dOptions`. ``"matched"`` is for one input and one output. Uncertain
+        blocks need ``"tustin"``.
     prewarp : float, optional
         The frequency in rad/s at which Tustin's rule is exact.
 
@@ -76,16 +78,19 @@ def c2d(sys: Any, Ts: Any, method: Any = "zoh", prewarp: float | None = None) ->
     options.choice("method", method, ("zoh", "foh", "tustin", "prewarp", "impulse", "matched"))
     if is_discrete(sys):
         raise PlantError("sys is already discrete. Pass the continuous model.")
-    if isinstance(sys, UncertainModel):
-        if method != "zoh" or prewarp is not None:
-            raise PlantError("Delays are sampled by 'zoh' only. Use that, or pass sys.pade(order).")
-        return UncertainModel.sample(sys, Ts)
     rule = "tustin" if method == "prewarp" else method
     if prewarp is not None:
         options.choice("With prewarp, method", rule, ["tustin"])
         prewarp = options.positive("prewarp", prewarp, below=np.pi / Ts)
+    rate = prewarp / np.tan(prewarp * Ts / 2) if prewarp else 2 / Ts
+    if isinstance(sys, UncertainModel):
+        if rule == "zoh":
+            return UncertainModel.sample(sys, Ts)
+        if sys.delays:
+            raise PlantError("Delays are sampled by 'zoh' only. Use that, or pass sys.pade(order).")
+        options.choice("For an uncertain model, method", rule, ["tustin"])
+        return with_other_states(sys, lambda system: bilinear(system, True, rate), Ts)
     if rule == "tustin" and (system := forms.fixed_system(sys)).powers:
-        rate = prewarp / np.tan(prewarp * Ts / 2) if prewarp else 2 / Ts
         s, total = ct.tf([rate, -rate], [1, 1], Ts), np.zeros(sys.shape)
         for coefficient in reversed(system.powers):
             total = arithmetic.multiply(arithmetic.add(total, coefficient), s)

@@ -29,7 +29,7 @@ norm(H, 2); norm(Gd, 2); norm(A, 1); hsvd(G); hsvd(Gd); isstable(G); isstable(in
 freqresp(G, w); freqresp(gd, w); size(G); size(B); length(B); conv(num, den); diag(num); diag(A)
 eye(size(B)); ones(2, 3); zeros(2); inv(A); linspace(0, 1); logspace(0, pi, 7)
 colon(0, 0.1, 0.7); exp(A); ctrb(A, B); obsv(A, C); gram(G, 'c'); lyap(A, I4); dlyap(Ad, I4)
-mag2db(w); db2mag(w)"""
+mag2db(w); db2mag(w); ctrb(G); obsv(G)"""
 SORTED = """pole(G); pole(g); zero(G); zero(H); zero(g); zero(Gd); zero(vertcat(g, 2 * g)); eig(A)
 eig(G); roots(den)"""
 # Octave's statement, which sets x, and the Python expression

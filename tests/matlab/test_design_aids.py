@@ -43,6 +43,12 @@ def test_series_by_channels_and_one_index():
     same(G[:, 0][1], G[1, 0])
 
 
+def test_tustins_rule_and_eigenvalues_of_uncertain_models():
+    G = m.ss([[0, 1], [-m.ureal("k", 2), -3]], [0, 1], [1, 0], 0)
+    same(m.usubs(m.c2d(G, 0.1, "prewarp", 5), k=3), m.c2d(m.usubs(G, k=3), 0.1, "prewarp", 5))
+    assert_allclose(np.sort(m.eig(G.A)), [-2, -1])
+
+
 def test_a_transfer_matrix_keeps_the_poles_that_its_channels_share():
     rng = np.random.default_rng(0)
     A = np.diag(-np.append(np.geomspace(1e-3, 1e3, 29), 0))

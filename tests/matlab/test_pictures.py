@@ -39,7 +39,7 @@ def test_options_change_the_units_of_present_and_later_lines():
 
 
 def test_a_nyquist_curve_reaches_the_real_axis():
-    real, imag, _ = m.nyquist(LAG**3, plot=False)
+    real, imag, _ = m.nyquist(LAG**3, 1 / s)
     assert real[0] == pytest.approx(8, rel=1e-3) and abs(imag[0]) < 0.03
 
 
