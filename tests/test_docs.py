@@ -36,9 +36,9 @@ def ideas(loop, z, result, **_):
 def motor(fragile, late, sound, best, found, pid, proof, alone, code, **_):
     assert not rl.margins(fragile.plant, late).stable
     assert has_sound_margins(sound) and 1.7 < sound.gamma / fragile.gamma < 2.6
-    assert found.gain > 1 and not found.robustly_stable
+    assert found.gain > 1
     assert found.values == pytest.approx({"inertia": 3.84e-6, "resistance": 4.4})
-    assert proof.robustly_stable and proof.gain <= 1 and code.verification
+    assert proof.robustly_stable and proof.bound <= 1 and code.verification
     assert 1.7 < alone.gamma / best.gamma < 2.6 and 1.7 < pid.gamma / alone.gamma < 2.8
 
 

@@ -162,7 +162,7 @@ class Robustness:
         """Rows of a summary on what the blocks of a physical model cover, and how closely."""
         rows = []
         if ranges := describe_blocks(self.blocks):
-            norm = "; gains are peak gains" * ("gain" in ranges)
+            norm = "; gains are peak gains" * (" of gain up to " in ranges)
             rows = [
                 ("uncertainty", ranges + norm),
                 ("scalings of", ", ".join(scaling_names(self.blocks))),

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import control as ct
 import numpy as np
 
 from robustl1.analysis.feedback import shared_names
+from robustl1.analysis.l1 import loop_norms
+from robustl1.analysis.pieces import Piece, cut_ranges, weakest
 from robustl1.analysis.robustness import Robustness, robustness
 from robustl1.analysis.uncertain_loop import Trial, UncertainLoop
 from robustl1.engines.worst_point import onset, worst_points
@@ -29,7 +32,7 @@ from robustl1.systems.generalized import Partition
 
 # The points of each curve in the picture
 _DRAWN = 41
-# The share of the time that the proof may take
+# The share of the time that the proof on the whole ranges may take
 _PROOF_SHARE = 0.5
 
 
@@ -41,15 +44,20 @@ class WorstCase:
     ----------
     stable : bool
         False if the search found values at which the loop is unstable.
+    robustly_stable : bool
+        Whether stability is proved for all constant values. ``stable`` proves nothing.
     gain : float or None
         The largest peak gain from ``w`` to ``z`` that it found: ``inf`` unless ``stable``, and
         ``None`` for a model that has only ``u`` and ``y``.
     bound : float or None
-        No values within the ranges have a larger gain. ``inf`` unless stability is proved.
+        No constant values in the ranges have a larger gain. ``inf`` unless stability is proved.
     nominal_gain : float or None
         The gain at the nominal values.
     robustness : Robustness or None
-        The proof behind ``bound``. ``None`` if ``notes`` says why there is none.
+        The test on the whole ranges, which lets the parameters vary with time. ``None`` if
+        ``notes`` says why there is none.
+    pieces : tuple of Robustness
+        The proof behind ``bound``: that test on each piece into which the ranges were cut.
     evaluations : int
         The loops that were measured.
     notes : tuple of str
@@ -66,10 +74,12 @@ class WorstCase:
     """
 
     stable: bool
+    robustly_stable: bool
     gain: float | None
     bound: float | None
     nominal_gain: float | None
     robustness: Robustness | None
+    pieces: tuple[Robustness, ...]
     evaluations: int
     notes: tuple[str, ...]
     _loop: UncertainLoop
@@ -89,11 +99,6 @@ class WorstCase:
     def onset(self) -> dict[str, Any] | None:
         """Where the loop first fails, on the way from the nominal values to unstable ones."""
         return None if self._onset is None else self._loop.values(self._onset)
-
-    @property
-    def robustly_stable(self) -> bool:
-        """Whether the loop is proved to be stable for all values. ``stable`` proves nothing."""
-        return self.robustness is not None and self.robustness.robustly_stable
 
     @property
     def plant(self) -> Any:
@@ -149,18 +154,30 @@ class WorstCase:
         measure = "Largest pole modulus" if loop.dt else "Largest real part of a pole"
         return parameters_plot(sweeps, measure, "stability limit", float(bool(loop.dt)), ax)
 
+    def _describe_output(self) -> str:
+        """The error that has the gain, if there are several."""
+        loop = self._loop.closed(self.plant)
+        if loop.shape[0] < 2 or self._loop.between_samples:
+            return ""
+        row = int(np.argmax(loop_norms(loop, bool(self._loop.dt)).sum(axis=1)))
+        return f" to {self._loop.model.output_labels[row]}"
+
     def __repr__(self) -> str:
         rows = [("worst values", describe_values(self.values) or "nothing is uncertain")]
         if self.onset is not None:
             rows.append(("unstable from", describe_values(self.onset)))
         if self.gain is not None and self.stable:
-            rows.append(("gain", f"{self.gain:.6g} (nominal {self.nominal_gain:.6g})"))
+            gain = f"{self.gain:.6g}{self._describe_output()} (nominal {self.nominal_gain:.6g})"
+            rows.append(("gain", gain))
             if self.bound is not None and self.gain > 0 and self.bound < math.inf:
                 rows.append(
                     ("proved bound", f"{self.bound:.6g} ({self.bound / self.gain:.3g} times that)")
                 )
         report = self.robustness
-        if report and 0 < report.stability_margin < math.inf:
+        if report and self.robustly_stable and len(self.pieces) > 1:
+            ranges = describe_blocks(report.blocks)
+            rows.append(("proved stable for", f"constant {ranges}, in {len(self.pieces)} pieces"))
+        elif report and 0 < report.stability_margin < math.inf:
             rows.append(
                 ("proved stable for", describe_blocks(report.blocks, report.stability_margin))
             )
@@ -179,6 +196,7 @@ def worst_case(
     ncon: Partition = None,
     *,
     between_samples: bool = False,
+    tol: float | None = None,
     seed: Seed = None,
     n_jobs: int | None = None,
     time_limit: float = 60,
@@ -186,7 +204,8 @@ def worst_case(
     """Search for the values that destabilize a loop or give it its largest peak gain.
 
     The search tries constant parameters and time-invariant dynamics, so what it finds can really
-    happen. The bound beside it is that of `robustness`, which lets them vary with time too.
+    happen. The bound beside it is that of `robustness`, which lets them vary with time too. If that
+    proves no stability, the ranges are cut into pieces until it does on each.
 
     Parameters
     ----------
@@ -201,6 +220,8 @@ def worst_case(
         that have the names of ``K``'s, or else the last ones.
     between_samples : bool
         For a sampled-data loop: let ``w`` change, and watch ``z``, at all times. It is slower.
+    tol : float, optional
+        Cut the ranges further, until ``bound`` exceeds ``gain`` by no more than this fraction.
     seed : int or numpy.random.Generator, optional
         A seed gives the same result for any ``n_jobs``, unless the time runs out.
     n_jobs : int, optional
@@ -229,30 +250,42 @@ def worst_case(
     budget = Budget(options.positive("time_limit", time_limit, infinite=True))
     rng, n_jobs = generator(seed), check_jobs(n_jobs)
     loop = _check_loop(model, getattr(K, "controller", K), nmeas, ncon, between_samples)
-    trials = [nominal := loop.measure(loop.nominal)]
+    measured = loop.model.shape != loop.K.shape[::-1]
+    if tol is not None and options.positive("tol", tol) and not measured:
+        raise OptionError("tol is for the gain, and the model has no w and z. Leave it out.")
+    trials, pieces, step = [nominal := loop.measure(loop.nominal)], list[Piece](), "search"
     report, notes = _proof(loop, budget.share(_PROOF_SHARE))
     try:
         for found in worst_points(loop, rng, budget, n_jobs):
             trials += found
+        if report and (gain := max(trials).gain) < math.inf:
+            step, enough = "proof", math.inf if tol is None else (1 + tol) * gain
+            for finer in cut_ranges(loop.model, report, partial(_analysis, loop, budget), enough):
+                pieces = finer
+            notes += _shortfall(pieces, enough)
     except OutOfTime:
-        notes += (f"The search was cut short by time_limit={time_limit:g}.",)
+        notes += (f"The {step} was cut short by time_limit={time_limit:g}.",)
     except KeyboardInterrupt:
         warn("worst_case was interrupted; returning the worst values so far.")
-        notes += ("The search was interrupted.",)
-    worst, measured = max(trials), loop.model.shape != loop.K.shape[::-1]
+        notes += (f"The {step} was interrupted.",)
+    worst = max(trials)
+    if report and not pieces:
+        pieces = [Piece.of({}, report)]
     if nominal.gain == math.inf:
         notes += ("The loop is unstable at the nominal values. Check the sign: u = K y.",)
     if loop.dt and not loop.model.dt and measured and not between_samples:
         notes += (
             "The gains count the samples only. For continuous time, pass between_samples=True.",
         )
-    bound = report.worst_case_gain if report else math.inf
+    bound = max((piece.bound for piece in pieces), default=math.inf)
     return WorstCase(
         stable=worst.gain < math.inf,
+        robustly_stable=bound < math.inf,
         gain=worst.gain if measured else None,
         bound=bound if measured else None,
         nominal_gain=nominal.gain if measured else None,
         robustness=report,
+        pieces=tuple(piece.report for piece in pieces),
         evaluations=len(trials),
         notes=notes,
         _loop=loop,
@@ -307,11 +340,28 @@ def _loop_time_base(model: UncertainModel, K: Any) -> TimeBase:
     return K.dt
 
 
-def _proof(loop: UncertainLoop, budget: Budget) -> tuple[Robustness | None, tuple[str, ...]]:
-    """The small-gain analysis, or a note on why there is none."""
+def _analysis(loop: UncertainLoop, budget: Budget, model: UncertainModel) -> Robustness:
+    """The small-gain analysis of a model under the loop's controller."""
+    budget.checkpoint()
     K = to_statespace(loop.K, loop.dt)
+    with budget.in_force():
+        return robustness(model, controller=K, between_samples=loop.between_samples)
+
+
+def _proof(loop: UncertainLoop, budget: Budget) -> tuple[Robustness | None, tuple[str, ...]]:
+    """That on the whole ranges, or a note on why there is none."""
     try:
-        with budget.in_force():
-            return robustness(loop.model, controller=K, between_samples=loop.between_samples), ()
+        return _analysis(loop, budget, loop.model), ()
     except (PlantError, OptionError, OutOfTime) as reason:
         return None, (f"No bound is proved. {str(reason) or 'Raise time_limit.'}",)
+
+
+def _shortfall(pieces: list[Piece], enough: float) -> tuple[str, ...]:
+    """A note if the cuts have ended before their aim."""
+    last = weakest(pieces)
+    where = f"Of {len(pieces)} piece(s), the weakest is {describe_blocks(last.report.blocks)}"
+    if last.bound == math.inf:
+        remedy = "Design with a larger DiskMargin, or with RobustL1BB"
+        return (f"Cutting the ranges proves no stability. {where}. {remedy}.",)
+    missed = f"Cutting the ranges does not bring the bound within tol. {where}."
+    return (missed,) * (last.bound > enough)

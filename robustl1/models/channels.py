@@ -72,15 +72,23 @@ class NamedDynamics(DynamicBlock):
     name: str
     #: The gain of the dynamics, or the shortest and the longest delay
     bound: float | tuple[float, float]
+    #: For a delay, the rest of its `Cover`
+    parameters: tuple[str, ...] = ()
+    widening: float = 1.0
 
     def describe(self, size: float) -> str:
         """The systems that a perturbation of this size covers."""
         if not isinstance(self.bound, tuple):
             gain = self.bound if size == 1 else _rounded_down(size * self.bound, size * self.bound)
             return f"{self.name} of gain up to {gain:.9g}"
-        if size < 1:
-            return f"{size:.0%} of the cover of {self.name}"
-        return f"{self.name} in [{self.bound[0]:.9g}, {self.bound[1]:.9g}]"
+        (low, high), middle = self.bound, sum(self.bound) / 2
+        if size < 1:  # a smaller weight is the cover of a narrower range, rounded inward
+            width = (high - low) * (1 - (1 - size) * self.widening)
+            if width <= 0:
+                return f"{self.name} = {middle:.9g} only"
+            low = -_rounded_down(width / 2 - middle, width)
+            high = _rounded_down(middle + width / 2, width)
+        return f"{self.name} in [{low:.9g}, {high:.9g}]"
 
 
 def _rounded_down(value: float, scale: float) -> float:
@@ -104,6 +112,17 @@ def scaling_names(blocks: Sequence[Block]) -> list[str]:
         other = "performance" if isinstance(block, PerformanceBlock) else f"block {i + 1}"
         names += [getattr(block, "name", other)] * getattr(block, "repeat", 1)
     return names
+
+
+def parameters_of(blocks: Sequence[Block]) -> list[tuple[str, ...]]:
+    """For each scaling, the parameters whose ranges decide the size of its block."""
+    found: list[tuple[str, ...]] = []
+    for block in blocks:
+        if isinstance(block, NamedParameter):
+            found += [(block.name,)] * block.repeat
+        else:
+            found.append(getattr(block, "parameters", ()))
+    return found
 
 
 class OpenedModel(NamedTuple):
@@ -131,8 +150,11 @@ def opened(model: Expression) -> OpenedModel:
                 NamedParameter(count, name=block.name, nominal=block.nominal, range=block.range)
             )
         else:
-            bound = covers.get(block, block.bound)
-            blocks += [NamedDynamics(block.rows, block.cols, name=block.name, bound=bound)] * count
+            named = NamedDynamics(block.rows, block.cols, name=block.name, bound=block.bound)
+            if block in covers:
+                bound, parameters, widening = covers[block]
+                named = replace(named, bound=bound, parameters=parameters, widening=widening)
+            blocks += [named] * count
         inputs += _names(f"w_{block.name}", count * block.rows)
         outputs += _names(f"z_{block.name}", count * block.cols)
     own = signals.labels(model)

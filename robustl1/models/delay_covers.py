@@ -7,6 +7,7 @@ all its induced norms. A small ``c`` is tight for a smooth signal, but magnifies
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,26 +19,35 @@ from robustl1.systems.realization import reachability
 _SHARP, _SOFT = 0.05, 0.5
 
 
-def with_covered_delays(form: Form) -> tuple[Form, dict[Dynamics, tuple[float, float]]]:
-    """The form with a cover for each uncertain delay, and the range that each new block covers."""
-    covers: dict[Dynamics, tuple[float, float]] = {}
+class Cover(NamedTuple):
+    """What the block of an uncertain delay stands for."""
+
+    range: tuple[float, float]
+    parameters: tuple[str, ...]
+    #: ``W`` is that of a range so many times as wide with ``c = 0``, which is ``1 + 4 c / h``.
+    widening: float
+
+
+def with_covered_delays(form: Form) -> tuple[Form, dict[Dynamics, Cover]]:
+    """The form with a cover for each uncertain delay, and what each new block stands for."""
+    covers: dict[Dynamics, Cover] = {}
     while uncertain := [
         i for i in form.positions(Delay) if getattr(form.symbols[i], "formula", None)
     ]:
         position = uncertain[0]
         symbol = form.having(Delay)[form.positions(Delay).index(position)]
         low, high = delay_range(symbol)
-        names = ", ".join(p.name for p in symbol.formula.having(Parameter))
-        block = Dynamics(f"delay({names})", 1, 1, 1.0)
-        while covers.setdefault(block, (low, high)) != (low, high):
-            block = replace(block, name=block.name + "'")
         early, late = _moved_upstream(form, position), _moved_upstream(form.T, position)
-        if _is_smooth(early, position):
-            form, cover = early, Form.of(block) @ _weight(high - low, _SHARP)
-        elif _is_smooth(late, position):
-            form, cover = late.T, _weight(high - low, _SHARP) @ Form.of(block)
-        else:
-            cover = Form.of(block) @ _weight(high - low, _SOFT)
+        before = _is_smooth(early, position)
+        after = not before and _is_smooth(late, position)
+        form, share = (early, _SHARP) if before else (late.T, _SHARP) if after else (form, _SOFT)
+        names = tuple(p.name for p in symbol.formula.having(Parameter))
+        block = Dynamics(f"delay({', '.join(names)})", 1, 1, 1.0)
+        covered = Cover((low, high), names, 1 + 4 * share)
+        while covers.setdefault(block, covered) != covered:
+            block = replace(block, name=block.name + "'")
+        weight = _weight(high - low, share)
+        cover = weight @ Form.of(block) if after else Form.of(block) @ weight
         form = form.replaced({position: Form.of(Delay((low + high) / 2)) + cover})
     return form, covers
 

@@ -68,6 +68,18 @@ def evaluated(
     return checked(replace(model, terms=(form,), dt=dt, factors=None))
 
 
+def narrowed(model: Expression, ranges: Mapping[str, tuple[float, float]]) -> Expression:
+    """The model with other ranges for its parameters, each nominal in its middle."""
+    values = {}
+    for name, block in model.blocks.items():
+        if isinstance(block, Parameter):
+            part = Parameter(name, sum(ranges[name]) / 2, ranges[name])
+            values[name] = Expression((Form.of(part, part.radius, part.nominal),))
+        else:
+            values[name] = Expression((Form.of(block, block.bound),))
+    return evaluated(model, values, uncertain=True)
+
+
 def _symbol_value(block: Parameter | Dynamics, value: Expression, uncertain: bool) -> Form:
     if isinstance(block, Parameter):
         allowed = value.form.having(Parameter) if uncertain else []

@@ -1,5 +1,6 @@
 import itertools
 import pickle
+import re
 
 import control as ct
 import machines
@@ -138,3 +139,52 @@ def test_a_time_limit_and_a_wrong_sign_are_reported():
 def test_bad_input_is_named(model, K, message):
     with pytest.raises(rl.PlantError, match=message):
         rl.worst_case(model, K)
+
+
+def test_cutting_the_ranges_proves_what_the_whole_test_cannot():
+    # The pole 0.5 + a (1 - a) is at most 0.75, but the test lets the two copies of a differ.
+    a = rl.ureal("a", 0.3, range=(-0.8, 1.8))
+    found = rl.worst_case(scalar_plant(0.5 + a * (1 - a)), 0, seed=0)
+    assert found.robustly_stable and not found.robustness.robustly_stable
+    assert f"in {len(found.pieces)} pieces" in repr(found)
+    assert sum(np.ptp(piece.blocks[0].range) for piece in found.pieces) == pytest.approx(2.6)
+    close = rl.worst_case(scalar_plant(0.5 + a * (1 - a)), 0, tol=0.01, seed=0)
+    exact = 1 / (1 - 0.94)  # at both ends the pole is -0.94
+    assert close.gain == pytest.approx(exact, rel=1e-5)
+    assert exact <= close.bound <= min(1.0101 * exact, found.bound)
+
+
+def test_pieces_of_an_uncertain_delay_bound_every_plant():
+    theta, k = rl.ureal("theta", 2, range=(1, 3)), rl.ureal("k", 1, percent=30)
+    G = k * rl.delay(theta) / (4 * s + 1)
+    P = rl.uss([[1 / (4 * s + 1), G], [1 / (4 * s + 1), G]], nmeas=1, ncon=1)
+    K = ct.ss([], [], [], -1.4, 1.0)
+    found = rl.worst_case(P, K, seed=0)
+    assert found.robustly_stable and not found.robustness.robustly_stable
+    for plant in P.draw(10, seed=1):
+        assert rl.l1norm(plant.sample(1.0).lft(K)) <= found.gain * (1 + 1e-5) <= found.bound
+
+
+def test_no_cut_is_tried_where_unknown_dynamics_alone_fail_the_test():
+    a = rl.ureal("a", 0.1, range=(0, 0.2))
+    d = rl.ultidyn("d")
+    found = rl.worst_case(scalar_plant(a + 0.7 * d * (1 - d)), -0.1, seed=0)
+    assert not found.robustly_stable and len(found.pieces) == 1 and found.bound == np.inf
+    with pytest.raises(rl.OptionError, match="tol is for the gain"):
+        rl.worst_case(a * ct.tf(1, [1, 0], 1), 0, tol=0.1)
+
+
+def test_the_summary_names_the_error_with_the_gain():
+    a = rl.ureal("a", 0.5, percent=10)
+    P = rl.uss(a, [[1, 1]], [[1], [3], [1]], 0, True, outputs=["small", "large", "y"])
+    assert " to large (nominal" in repr(rl.worst_case(P, 0, seed=0))
+
+
+def test_a_failed_test_states_the_delays_that_it_does_cover():
+    def report(low, high):
+        G = rl.delay(rl.ureal("theta", 2, range=(low, high))) / (4 * s + 1)
+        return rl.robustness(G, controller=ct.ss([], [], [], -2.4, 0.5))
+
+    stated = re.search(r"proved stable for +delay\(theta\) in \[(.*), (.*)\]", repr(report(1, 3)))
+    low, high = map(float, stated.groups())
+    assert 1 < low < 2 < high < 3 and report(low, high).robustly_stable
