@@ -16,7 +16,7 @@ import numpy as np
 
 from robustl1.errors import OptionError, PlantError
 from robustl1.models import improper
-from robustl1.models.delays import in_samples, shift
+from robustl1.models.delays import in_samples, links, shift
 from robustl1.models.form import (
     Delay,
     Dynamics,
@@ -41,7 +41,7 @@ from robustl1.systems.convert import (
     real_array,
     realize,
 )
-from robustl1.systems.realization import Array
+from robustl1.systems.realization import Array, reachability
 
 Names = tuple[str, ...] | None
 
@@ -300,11 +300,28 @@ def multiply(left: Expression, right: Expression, *, shared: bool = False) -> Ex
             f"{_describe(left, right)}, so they cannot be multiplied. Give the first as many "
             "inputs as the second has outputs."
         )
+    elif _is_per_channel(left):
+        outputs, partition = right.outputs, right.partition
+    elif _is_per_channel(right):
+        inputs, partition = left.inputs, left.partition
     if factors is None:
         terms = improper.multiply(
             left.terms, right.terms if shared else apart(right.terms, left.terms)
         )
     return checked(Expression(terms, dt, inputs, outputs, partition, factors))
+
+
+def _is_per_channel(model: Expression) -> bool:
+    """Whether it is unnamed and diagonal, as a delay or a gain for each channel is."""
+    form, (rows, cols) = model.terms[0], model.shape
+    if rows != cols or len(model.terms) > 1 or model.inputs or model.outputs or model.partition:
+        return False
+    _, B, C, D = form.parts
+    z, w = form.owners
+    paths = D != 0
+    if form.symbols:
+        paths |= (C != 0) @ reachability(links(form))[np.ix_(w, z)] @ (B != 0)
+    return not (paths & ~np.eye(rows, dtype=bool)).any()
 
 
 def reciprocal(value: Any, name: str) -> Expression:

@@ -126,3 +126,12 @@ def test_an_uncertain_model_is_not_sampled():
 def test_a_long_delay_is_refused_before_it_is_built():
     with pytest.raises(rl.PlantError, match="size limit"):
         rl.delay(1e6).sample(1e-6)
+
+
+def test_a_delay_for_each_channel_keeps_the_names_and_the_partition():
+    P = rl.uss(-1, [[1, 1]], [[1], [1]], 0, inputs=["w", "u"], outputs=["e", "y"], nmeas=1, ncon=1)
+    for late in (rl.delay([0, 0.1]) * P, P * rl.delay([0, 0.1])):
+        assert (late.input_labels, late.output_labels) == (["w", "u"], ["e", "y"])
+        assert (late.nmeas, late.ncon) == (1, 1)
+    mixed = rl.uss([[0, rl.delay(0.1)], [1, 0]]) * P
+    assert mixed.output_labels == ["y[0]", "y[1]"] and mixed.nmeas is None
