@@ -12,7 +12,13 @@ import numpy as np
 
 from robustl1.analysis.between_samples import BetweenSamples
 from robustl1.analysis.feedback import FeedbackLoop, Side, check_loop
-from robustl1.analysis.margins import Margins, describe_controller, describe_margins, loop_margins
+from robustl1.analysis.margins import (
+    Margins,
+    describe_controller,
+    describe_margins,
+    least_margins,
+    loop_margins,
+)
 from robustl1.certificates.bound import BoundScope, relative_gap
 from robustl1.errors import OptionError, PlantError
 from robustl1.plots import feedback as feedback_plots
@@ -169,9 +175,11 @@ class Result:
     def margins(self) -> Margins:
         """The `Margins` at the plant's input, computed on first use.
 
-        For those at its output, use ``rl.margins(result.plant, result.controller, at="output")``.
+        For a design on several plants, each is the least of theirs. For those at the output, use
+        ``rl.margins(result.plant, result.controller, at="output")``.
         """
-        return loop_margins(check_loop(self.plant, self.controller))
+        plants = getattr(self, "plants", [self.plant])
+        return least_margins([loop_margins(check_loop(P, self.controller)) for P in plants])
 
     @property
     def between_samples(self) -> float | None:

@@ -8,7 +8,8 @@ where ``Re T = 1 / 2``. The disk margin is ``1 / |S - I / 2|_inf`` (Seiler, Pack
 
 import decimal
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ _INWARD = 1 - ACCURACY
 _VANISHING = 1e-10
 # The significant digits of a printed margin.
 _DIGITS = 3
+_LEAST = "disk", "phase", "delay", "stable"
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -149,6 +151,13 @@ def loop_margins(loop: FeedbackLoop) -> Margins:
         loops=loop.K.shape[loop.at == "output"],
         dt=loop.dt or 0,
     )
+
+
+def least_margins(found: Sequence[Margins]) -> Margins:
+    """Those that hold for each of several plants under one controller."""
+    lows, highs = zip(*(each.gain for each in found), strict=True)
+    least = {name: min(getattr(each, name) for each in found) for name in _LEAST}
+    return replace(found[0], gain=(max(lows), min(highs)), **least)
 
 
 def disk_margin(T: PiecewiseResponse) -> float:

@@ -28,8 +28,8 @@ _SHOWN_ENTRIES = 12
 class StructuredResult(SpecifiedResult):
     """The result of `StructuredDesign`. Its ``gap`` is the most that the structure costs.
 
-    With several plants, ``plant``, ``closed_loop`` and ``margins`` are those of the plant with the
-    worst objective, and each limit in ``specifications`` shows its own worst value.
+    With several plants, ``plant`` and ``closed_loop`` are those of the plant with the worst
+    objective. Each margin, and each limit in ``specifications``, shows its own worst value.
 
     Attributes
     ----------

@@ -205,6 +205,7 @@ def _check_structure(structure: Any, plant: Plant) -> list[FixedStructure]:
         raise OptionError(
             f"structure={structure!r} has {found[0]} control(s) and {found[1]} measurement(s), but "
             f"P has {shape[0]} and {shape[1]}. A PID, and a block in a list that has no pattern, "
-            "has one of each. List one block a loop, or change nmeas and ncon."
+            "has one of each. List one block a loop, or change nmeas and ncon. FixedOrder and "
+            "StaticGain take any number of measurements for one control."
         )
     return parts

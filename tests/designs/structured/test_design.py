@@ -271,3 +271,12 @@ def test_a_high_equalized_level_points_here():
 def test_bad_input_is_named(call, error, words):
     with pytest.raises(error, match=words):
         call()
+
+
+def test_the_margins_of_several_plants_are_the_least_of_theirs():
+    plants = [ct.ss(0.9, [[1, b]], [[1], [1]], 0, True) for b in (0.3, 1.0)]
+    result = rl.StructuredDesign(plants, 1, 1, structure=rl.PID("p")).solve()
+    assert np.argmax(result.plant_gammas) == 0
+    # With the larger gain, the pole 0.9 + g kp leaves the circle at -1.
+    assert result.margins.gain[1] == pytest.approx(-1.9 / result.parameters["kp"], rel=1e-5)
+    assert result.margins.disk == min(rl.margins(P, result.controller).disk for P in plants)
