@@ -52,7 +52,8 @@ class ReducibleResult(Result):
             The most states that the controller may have.
         tol : float, optional
             Instead of ``order``: find the lowest order at which ``gamma`` rises by no more than
-            this fraction. If there is none, the controller stays as it is.
+            this fraction, and every verdict that is met stays so. If there is none, the controller
+            stays as it is.
         time_limit : float
             Seconds. Then the smallest verified controller so far is returned.
         progress : bool, optional
@@ -98,6 +99,10 @@ class ReducibleResult(Result):
         """The fields that a subclass adds, for another controller."""
         return {}
 
+    def _lost(self, plant: Plant, K: Realization, loop: Realization) -> list[str]:
+        """The verdicts that this result meets, and a loop that `_measure` has seen does not."""
+        return []
+
     def _smoothed_objective(self) -> SmoothedObjective:
         """The smooth stand-in for `_measure` that tuning follows."""
         return SmoothedObjective()
@@ -127,8 +132,9 @@ class ReducibleResult(Result):
         fixed = 0 if plant.integrator is None else plant.integrator.order
         free = None if order is None else max(order - fixed, 0)
         engine = partial(self._reduction, plant, free, target)
+        verify = partial(self._score, plant, order is None)
         with np.errstate(all="ignore"):
-            outcome = driver.run(engine, partial(self._score, plant), self._bound().scope)
+            outcome = driver.run(engine, verify, self._bound().scope)
         best = outcome.design()
         if order is not None and best.controller.order + fixed > order:
             cut = " before the search was cut short; raise time_limit" if outcome.stopped else ""
@@ -159,7 +165,7 @@ class ReducibleResult(Result):
             yield from reducer.within(target) if order is None else reducer.to_order(order)
         return "feasible"
 
-    def _score(self, plant: Plant, candidate: Candidate) -> Score | None:
+    def _score(self, plant: Plant, keep_verdicts: bool, candidate: Candidate) -> Score | None:
         """The verifier. Its measurement is the loop, unless that is this result's own."""
         if candidate.origin == _ORIGINAL:
             return Score(self.gamma, None, self._keeps_limits, self.info.floor)
@@ -167,6 +173,8 @@ class ReducibleResult(Result):
         if loop is None:
             return None
         value = self._measure(plant, candidate.controller, loop)
+        if keep_verdicts and value < math.inf and self._lost(plant, candidate.controller, loop):
+            value = math.inf
         return Score(value, loop, value < math.inf, self.info.floor)
 
     def _reduced(self, plant: Plant, outcome: Outcome) -> Self:
@@ -177,6 +185,8 @@ class ReducibleResult(Result):
             K, loop = best.controller, best.measurement
             fields = loop_fields(plant, K) | self._rebuilt(plant, K, loop)
             notes = [f"Reduced from order {before}, where gamma was {self.gamma:.6g}."]
+            if lost := " and ".join(self._lost(plant, K, loop)):
+                notes.append(f"At this order, {lost} is no longer met. reduce(tol=...) keeps it.")
             if outcome.bound.scope.kind != "all" and outcome.bound.value > 0:
                 notes.append("The reduced controller may lie outside the scope of the lower bound.")
         info: dict[str, Any] = {

@@ -40,6 +40,7 @@ from robustl1.tuning import PeakCost, SmoothedObjective, smoothed_problem
 
 Verdict = Literal["met", "impossible", "undecided"]
 
+_VERDICTS = "robust_stability", "robust_performance"
 # Keeps an objective of 0 or inf within the range in which scalings can be computed.
 _EXTREME = 1e100
 # How close scalings come to the best: for a picture, and for tuning, which needs them moderate
@@ -244,6 +245,11 @@ class RobustResult(SpecifiedResult, ReducibleResult):
         norms = loop_norms(plant.user_channels(loop))
         fields = _analysis_fields(self._problem, objective, self._structure, loop, norms)
         return {**fields, "_regions": ()}
+
+    def _lost(self, plant: Plant, K: Realization, loop: Realization) -> list[str]:
+        met = [name for name in _VERDICTS if getattr(self, name) == "met"]
+        other = replace(self, **self._rebuilt(plant, K, loop)) if met else self
+        return [name.replace("_", " ") for name in met if getattr(other, name) != "met"]
 
     def _tuned(self) -> tuple[Problem, RobustObjective, Array]:
         """The limits, the objective and the blocks' channel norms, on `_tuned_plant`."""

@@ -183,3 +183,15 @@ def test_bad_limits():
         limited([rl.PeakGain()])
     with pytest.raises(rl.PlantError, match="unknown channel"):
         limited(rl.PeakGain("speed") <= 1)
+
+
+def test_reduce_keeps_robust_stability_or_says_that_it_is_lost():
+    P = rl.examples.dk_stall_2()
+    best = rl.RobustL1BB(P, blocks=[1, 1]).solve()
+    scale = np.diag([0.99 / best.gamma] * 2 + [1.0] * P.ncon)
+    result = rl.RobustL1BB(
+        ct.ss(P.A, P.B @ scale, P.C, P.D @ scale, P.dt), P.nmeas, P.ncon, blocks=[1, 1]
+    ).solve()
+    assert result.robust_stability == result.reduce(tol=10).robust_stability == "met"
+    static = result.reduce(order=0)
+    assert static.robust_stability != "met" and "is no longer met" in repr(static)
