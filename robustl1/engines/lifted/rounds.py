@@ -137,8 +137,9 @@ class _Rounds:
             )
             if standing.infeasible or (standing.closed and not problem.local):
                 return None
-            if design is None and not (rough and found.stopped):
-                return "time_limit" if found.stopped else None
+            late = bool(found.stopped) or found.status == "time_limit"
+            if design is None and not (rough and late):
+                return "time_limit" if late else None
             for attempt in range(_MOST_TIGHTENINGS + 1):
                 if design is None:
                     break
@@ -150,7 +151,7 @@ class _Rounds:
                     design = (yield from self._solve(search, tol, _ROUGH_TIME if rough else 1.0))[1]
             if standing.closed:
                 return None
-            if not rough and found.stopped:
+            if not rough and late:
                 return "time_limit"
             if not rough and found.status != "optimal" and self.parts == before:
                 return "feasible" if found.status == "feasible" else None
