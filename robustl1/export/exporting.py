@@ -19,6 +19,7 @@ from robustl1.files.paths import checked_path
 from robustl1.results import Result
 from robustl1.runtime import options
 from robustl1.runtime.budget import Budget
+from robustl1.systems.blocks import PerformanceBlock
 from robustl1.systems.convert import is_discrete, realize, to_statespace
 from robustl1.systems.realization import Array, Realization
 from robustl1.systems.rounded import feedback
@@ -39,7 +40,8 @@ class ExportedCode:
         For a result: the proof of its claims for that controller, within ``tol``.
     state_peaks, output_peaks : ndarray or None
         For a result: the largest size of each state and each control, from rest, while every
-        disturbance of the design stays within ``[-1, 1]``.
+        disturbance of the design stays within ``[-1, 1]``. For `RobustL1BB` they are those of the
+        nominal loop.
 
     Examples
     --------
@@ -212,8 +214,18 @@ def _peaks(result: Result, K: Realization) -> Array:
         B, D = (np.insert(M, [-ncon] * n, 0.0, axis=1) for M in (P.B, P.D))
         D = np.vstack([np.eye(n + ncon, D.shape[1], D.shape[1] - n - ncon), D])
         loop = feedback(Realization(P.A, B, np.pad(P.C, ((n + ncon, 0), (0, 0))), D), showing)
-        peaks.append(loop_norms(loop).sum(axis=1))
+        peaks.append(loop_norms(loop)[:, _disturbances(result)].sum(axis=1))
     return np.max(peaks, axis=0)
+
+
+def _disturbances(result: Result) -> list[int]:
+    """The inputs of the loop, without those of uncertainty blocks if there are others."""
+    blocks, start = getattr(getattr(result, "robustness", None), "blocks", ()), 0
+    for block in blocks:
+        if isinstance(block, PerformanceBlock):
+            return list(range(start, start + block.rows))
+        start += getattr(block, "repeat", None) or block.rows
+    return list(range(result.closed_loop.ninputs))
 
 
 def _signals(
@@ -242,10 +254,10 @@ def _assurance(
     if result is None or report is None:
         yield "No loop was checked, because the controller came without its plant."
         return
-    yield (
-        "These sizes hold from rest, on the design's plant, while each of its disturbances stays "
-        "within [-1, 1]."
-    )
+    verdict = getattr(result, "robust_stability", None)
+    inputs = ", ".join(result.closed_loop.input_labels[j] for j in _disturbances(result))
+    where = "the nominal plant, without its uncertainty" if verdict else "the design's plant"
+    yield f"These sizes hold from rest, on {where}, while each of {inputs} stays within [-1, 1]."
     proved = {
         plant: ", ".join(claim.name for claim in claims if claim.status == "proved")
         for plant, claims in report._by_plant().items()
@@ -257,8 +269,11 @@ def _assurance(
     )
     for plant, names in proved.items():
         yield f"At {plant}: {'the same' if own == f'stability, {names}' else names}."
-    if report.not_covered:
-        yield f"These claims were not checked again: {', '.join(report.not_covered)}."
+    if verdict not in (None, "met"):
+        yield "The design did NOT prove robust stability."
+    for claim in report.claims:
+        if claim.status == "not covered":
+            yield f"Not checked again: {claim.name}, since {claim.note}."
     yield (
         "The rounding of each step's arithmetic, saturation and the time to compute are not "
         "covered."

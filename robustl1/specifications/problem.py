@@ -124,8 +124,8 @@ class Problem:
         notes, integrator = [], self.plant.integrator
         if any(isinstance(limit, DelayLimit) for limit in self.limits):
             notes.append(
-                "DelayMargin is held by a sufficient condition, and the lower bound is for the "
-                "controllers that meet that condition."
+                "DelayMargin is held by a sufficient condition, so the table shows less than the "
+                "true margin. The lower bound is for the controllers that meet that condition."
             )
         # Other integrators might serve as well, and for a weight, so might those of the plant.
         if (

@@ -7,6 +7,12 @@ from robustl1.specifications.table import aligned
 
 Verdict = Literal["proved", "refuted", "undecided", "not covered"]
 
+# A margin is proved as a limit on a gain, which is what its row shows.
+_GAINS = {
+    "DiskMargin": "For a disk margin, the numbers are its inverse.",
+    "DelayMargin": "For a delay margin, the numbers are a gain that must stay below 1.",
+}
+
 
 @dataclass(frozen=True)
 class Claim:
@@ -101,6 +107,6 @@ class Verification:
         refuted = any(claim.status == "refuted" for claim in self.claims)
         title = "proved" if self else "REFUTED" if refuted else "undecided"
         lines = (f"  {line}" for line in aligned(cells).splitlines())
-        return "\n".join(
-            [f"Verification: {title}", *lines, *(f"  proved too at {at}" for at in alike)]
-        )
+        notes = [f"  proved too at {at}" for at in alike]
+        notes += [f"  {text}" for name, text in _GAINS.items() if any(name in c[0] for c in cells)]
+        return "\n".join([f"Verification: {title}", *lines, *notes])

@@ -93,7 +93,7 @@ def _structured(result: Any) -> Statement:
             for c in _inequalities(scenario.problem, ())
         )
     if result.plant_values:
-        others.append(("other values", "they were only searched"))
+        others.append(("other values", "the ranges of the parameters were only searched"))
     return Statement(tuple(found), tuple(others))
 
 

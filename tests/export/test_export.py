@@ -216,10 +216,35 @@ def test_the_header_tells_proved_claims_from_those_not_checked(tmp_path):
     for result, unchecked in ((equalized, True), (limited, False)):
         code = rl.export_c(result, tmp_path)
         text = " ".join(code.header.read_text().replace("*", " ").split())
-        proved = re.search(r"proved to within 0.1%: (.*?)\. (These|The rounding)", text)[1]
+        proved = re.search(r"proved to within 0.1%: (.*?)\. (Not checked|The rounding)", text)[1]
         assert "stability" in proved and "gamma" in proved
         for claim in code.verification.claims:
             name, _, plant = claim.name.partition(" at ")
             stated = name in proved and (not plant or f"At {plant}: the same" in proved)
             assert stated == (claim.status == "proved")
-        assert ("not checked again" in text) == bool(code.verification.not_covered) == unchecked
+        assert ("Not checked again" in text) == bool(code.verification.not_covered) == unchecked
+
+
+def test_the_sizes_of_a_robust_design_count_its_disturbances_alone(tmp_path):
+    P = rl.uss(
+        rl.ureal("a", 1.1, percent=20),
+        [[1, 1]],
+        [[1], [1]],
+        0,
+        1,
+        inputs=["load", "u"],
+        nmeas=1,
+        ncon=1,
+    )
+    result = rl.RobustL1BB(P).solve()
+    code = rl.export_c(result, tmp_path)
+    K, G = code.controller, ct.ss(1.1, 1, 1, 0, 1)
+    to_control = ct.feedback(K * G, 1, 1)
+    assert code.output_peaks == pytest.approx([rl.l1norm(to_control)], rel=1e-4)
+    assert "each of load stays" in " ".join(code.header.read_text().replace("*", " ").split())
+
+
+def test_the_header_warns_of_a_design_without_robust_stability(tmp_path):
+    result = rl.RobustL1BB(ct.ss(0.5, [[1, 1]], [[2], [1]], 0, 1), 1, 1, blocks=[1]).solve()
+    assert result.robust_stability == "impossible"
+    assert "NOT prove robust stability" in rl.export_c(result, tmp_path).header.read_text()
