@@ -21,6 +21,8 @@ ROUND_UP = 1 + 1e-10
 # The first bound on rounding also covers the loop as a user would form it, in double precision. A
 # tighter one replaces it only down to this share, so that an ordinary simulation stays below.
 _KEPT_SHARE = 5e-9
+# The accuracy that a long sum settles for
+_ROUGH = 1e-5
 # The accuracy of a continuous channel's norm. A finer one would take far longer.
 _CHANNEL_TOL = 1e-7
 # The default accuracies, for sums and for integrals
@@ -50,16 +52,36 @@ def _sums(
     """The sums, with a rounding error that is small beside each row, or else beside the largest."""
     unknown = np.full(system.shape, math.inf)
     sums = _Sums(np.zeros(system.shape), unknown, unknown, system)
-    for enclosure in enclosures(system, discrete):
+    enclosure, before = None, None
+
+    def suffices(sums: Array, tol: float) -> bool:
+        assert enclosure is not None
+        rows = sums.sum(axis=1)
+        sizes = rows if each_row else rows.max(initial=0.0)
+        return enclosure.suffices(enclosure.error.sum(axis=1), sizes, tol)
+
+    def summed() -> _Sums:
+        assert enclosure is not None
         lower, upper = absolute_sums(enclosure, discrete, tol, hurried)
         error = enclosure.error
-        if sums.error is not unknown:
-            error = np.maximum(error, np.minimum(sums.error, min(tol / 2, _KEPT_SHARE) * lower))
-        sums, rows = _Sums(lower, upper, error, enclosure.model), lower.sum(axis=1)
-        sizes = rows if each_row else rows.max(initial=0.0)
-        if enclosure.suffices(enclosure.error.sum(axis=1), sizes, tol):
+        if before is not None:
+            error = np.maximum(error, np.minimum(before, min(tol / 2, _KEPT_SHARE) * lower))
+        return _Sums(lower, upper, error, enclosure.model)
+
+    for tighter in enclosures(system, discrete):
+        enclosure, before = tighter, enclosure and enclosure.error
+        model = enclosure.model
+        # A long sum is not worth making for a model that cannot be good enough.
+        if model.radius and not suffices(
+            np.abs(model.D) + enclosure.decay(model.B), max(tol, _ROUGH)
+        ):
+            continue
+        sums = summed()
+        reached = (sums.upper - sums.lower).sum(axis=1).max(initial=0.0)
+        reached /= sums.upper.sum(axis=1).max(initial=0.0) + TINY
+        if suffices(sums.lower, max(tol, min(reached, _ROUGH))):
             break
-    return sums
+    return sums if enclosure is None or sums.model is enclosure.model else summed()
 
 
 def channel_norms(system: Realization, discrete: bool = True, tol: float = 1e-8) -> Array:

@@ -19,19 +19,22 @@ from robustl1.systems.powers import Span, first_span, quadrature, short_span
 from robustl1.systems.realization import TINY, Array, Realization, flush, krylov_rows
 
 # Multiplications after which the tolerance starts to give way, so that no call hangs.
-_WORK_LIMIT = 1e10
-_SEGMENT_ENTRIES = 1 << 19
-_PATIENCE = 1 << 14
+_WORK_LIMIT = 2e10
+# The most entries of the rows of a run, and the most multiplications that make them
+_SEGMENT_ENTRIES, _SEGMENT_WORK = 1 << 18, 1 << 25
+# Samples are summed one by one at least this far. A segment then has up to so many columns of
+# states, for which a product runs at full speed; and one of longer cells has about so many cells.
+_PATIENCE, _COLUMNS, _CELLS = 1 << 14, 64, 256
 # Of a first span. On a cell this short, three Gauss points integrate to rounding error.
 _SHORTEST_SHARE = 0.16
 # A fraction of a second of multiplications, after which a search that is in a hurry accepts less
-_BRIEF_WORK = 5e8
+_BRIEF_WORK = 1e9
 # The tolerance gives way up to this at first, and the sum ends once it has passed the second.
 _HURRIED_TOL, _HOPELESS = 1e-5, 1e12
 # The tail may be this share of the sum at most, however far the tolerance has given way.
 _LONGEST_TAIL = 1e-4
 # The multiplications that the overhead of one segment is worth
-_OVERHEAD = 1e6
+_OVERHEAD = 1.5e6
 # A segment of exact samples lasts until the slowest mode has fallen to this share, within a limit.
 _DECAYED, _MOST_SAMPLES = 3e-4, 4096
 
@@ -70,14 +73,20 @@ class _CellRun:
         self.rows, self.step = krylov_rows(cell.span.step, rows, cells)
         self.cells = len(self.rows) // len(rows)
 
-    def bounds(self, x: Array) -> tuple[Array, Array]:
-        values = (self.rows @ x).reshape(self.cells, -1, x.shape[1])
-        lower = np.abs(values[:, : self.outputs]).sum(axis=0)
-        if self.exact:
-            return lower, lower
-        parts = values[:, self.outputs :].reshape(self.cells, self.outputs, -1, x.shape[1])
-        energy = np.einsum("cikj,cikj->cij", parts, parts)
-        return lower, np.maximum(lower, np.sqrt(self.cell.span.width * energy).sum(axis=0))
+    def bounds(self, x: Array, repeats: int) -> tuple[Array, Array, Array]:
+        """Both sums over so many runs from the states ``x``, and the states after those."""
+        states = [x]
+        for _ in range(repeats):
+            states.append(self.step @ states[-1])
+        shape = self.outputs, repeats, x.shape[1]
+        values = (self.rows @ np.hstack(states[:-1])).reshape(self.cells, -1, repeats * x.shape[1])
+        totals = values[:, : self.outputs]
+        lower = upper = np.abs(totals, out=totals).sum(axis=0)
+        if not self.exact:
+            parts = values[:, self.outputs :].reshape(self.cells, self.outputs, -1, values.shape[2])
+            energy = np.einsum("cikj,cikj->cij", parts, parts)
+            upper = np.maximum(lower, np.sqrt(self.cell.span.width * energy).sum(axis=0))
+        return lower.reshape(shape).sum(axis=1), upper.reshape(shape).sum(axis=1), flush(states[-1])
 
 
 def absolute_sums(
@@ -118,7 +127,10 @@ def _sweep(enclosure: Enclosure, discrete: bool, tol: float, hurried: bool) -> t
     least = enclosure.error.sum(axis=1) / tol + TINY
     limit = _WORK_LIMIT / (2 if hurried else 1)
     segments: dict[int, _CellRun] = {}
-    level, work, done, next_try, coarse = 0, 0.0, 0, _PATIENCE if discrete else 0, 0
+    # A cell of samples has an energy for each state, so it pays only once it is longer than that.
+    shortest = (2 * system.order).bit_length() if discrete else 1
+    patience = max(_PATIENCE, 8 * shortest * system.order**2 // x.shape[1]) if discrete else 0
+    level, work, done, next_try, coarse = 0, 0.0, 0, patience, 0
 
     while True:
         tail, size = enclosure.decay(x), np.maximum(lower.sum(axis=1), least)
@@ -138,22 +150,24 @@ def _sweep(enclosure: Enclosure, discrete: bool, tol: float, hurried: bool) -> t
                 cells.append(cells[-1].doubled())
             exact = discrete and level == 0
             height = len(system.C) * (1 if exact else 1 + cells[level].energy.shape[1])
-            wanted = min(_MOST_SAMPLES, decay_time(enclosure.model, _DECAYED)) if exact else 256
-            room = _SEGMENT_ENTRIES // (height * max(x.shape))
-            segments[level] = _CellRun(cells[level], int(max(8, min(wanted, room))), exact)
+            wanted = min(_MOST_SAMPLES, decay_time(enclosure.model, _DECAYED)) if exact else _CELLS
+            room = min(_SEGMENT_ENTRIES / max(x.shape), _SEGMENT_WORK / len(x) ** 2) / height
+            segments[level] = _CellRun(cells[level], int(max(1, min(wanted, room))), exact)
             segments = {k: s for k, s in segments.items() if k == 0 or abs(k - level) <= 1}
         segment = segments[level]
-        low, high = segment.bounds(x)
-        work += len(segment.rows) * x.shape[1] * (len(x) + 30) + _OVERHEAD
+        repeats = min(max(done // 2, _CELLS) // segment.cells, _COLUMNS // x.shape[1])
+        repeats = max(1, repeats if segment.exact else _CELLS // segment.cells)
+        low, high, after = segment.bounds(x, repeats)
+        work += repeats * x.shape[1] * (len(segment.rows) * (len(x) + 30) + len(x) ** 2) + _OVERHEAD
         # Summed over all segments, these allowances stay below 3/4 of the tolerance.
         allowed = slack * (0.5 * low.sum(axis=1) + 5 * size / (21 + coarse) ** 2)
         excess = float(np.max((high - low).sum(axis=1) / allowed))
         if excess > 1 and level > 0:
-            level -= 1
-            next_try = done + max(2 * segment.cells, done // 4 if level == 0 else 0)
+            level = level - 1 if level > shortest else 0
+            next_try = done + max(2 * _CELLS, done // 4 if level == 0 else 0)
             continue
-        lower, upper, x = lower + low, upper + high, flush(segment.step @ x)
-        done += segment.cells
+        lower, upper, x = lower + low, upper + high, after
+        done += repeats * segment.cells
         coarse += not segment.exact
         if excess < 0.2 and (done >= next_try or work > limit):
-            level += 1
+            level = max(level + 1, shortest)
