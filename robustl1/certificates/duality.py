@@ -19,12 +19,15 @@ import numpy as np
 
 from robustl1.analysis.l1 import peak_gain
 from robustl1.certificates.steady import SteadyGains, steady_gains
-from robustl1.systems.convolution import convolve, correlate
+from robustl1.systems.convolution import Sandwich
+from robustl1.systems.kautz import KautzBasis, TailLoops
 from robustl1.systems.realization import Array
 from robustl1.systems.youla import Youla
 
 # Covers the rounding errors of an inner product, so that a bound errs downward.
 _ROUNDING = 1e-10
+# The rounding error of a sum over all time, for each sample of the slowest mode's time constant
+_ENDLESS_ROUNDING = 1e-15
 
 
 class Affine(NamedTuple):
@@ -71,6 +74,7 @@ class Factors:
     def __init__(self, youla: Youla) -> None:
         self.youla = youla
         self._responses: list[Array] = []
+        self._kept: Sandwich | None = None
 
     def responses(self, length: int) -> tuple[Array, Array, Array]:
         """The first samples of ``H``, ``U`` and ``V``."""
@@ -86,10 +90,15 @@ class Factors:
         """The gains of the factors at ``z = 1`` and ``z = -1``."""
         return steady_gains(self.youla.H, self.youla.U, self.youla.V)
 
+    def _sandwich(self, length: int) -> Sandwich:
+        if self._kept is None or self._kept.length != length:
+            self._kept = None  # frees its arrays before the next are made
+            self._kept = Sandwich(*self.responses(length)[1:])
+        return self._kept
+
     def change(self, Q: Array, length: int) -> Array:
         """The first samples of ``U Q V``, for the taps ``Q``."""
-        _, U, V = self.responses(length)
-        return convolve(convolve(U, Q, length), V, length)
+        return self._sandwich(length).forward(Q[:, :, :length])
 
     def loop(self, Q: Array, length: int) -> Array:
         """The first samples of ``H + U Q V``."""
@@ -97,9 +106,7 @@ class Factors:
 
     def residual(self, G: Array) -> Array:
         """``E``, the causal part of ``U~ G V~``. It is no longer than ``G``."""
-        _, U, V = self.responses(G.shape[2])
-        flipped = correlate(V.transpose(1, 0, 2), G.transpose(1, 0, 2))
-        return correlate(U, flipped.transpose(1, 0, 2))
+        return self._sandwich(G.shape[2]).adjoint(G)
 
     def project(self, G: Array, length: int) -> Array:
         """The first samples of ``G - U E V``, the nearest sequence with ``E = 0``.
@@ -107,7 +114,8 @@ class Factors:
         That holds for inner factors. ``length`` should let ``U`` and ``V`` die out after the
         end of ``G``; otherwise the inequalities below are weak, but they stay true.
         """
-        projected = -self.change(self.residual(G), length)
+        padded = np.pad(G, ((0, 0), (0, 0), (0, max(0, length - G.shape[2]))))
+        projected = -self.change(self.residual(padded), length)
         projected[:, :, : G.shape[2]] += G[:, :, :length]
         return projected
 
@@ -125,6 +133,41 @@ class Factors:
         residual = self.residual(G) / discount ** np.arange(G.shape[2])
         slack = float(np.linalg.norm(residual)) / (least_gain or 1 - self.youla.defect)
         return Inequality(self._inner(G) - slack * self.youla.h2_norm, slack)
+
+    def for_all_with_tail(
+        self,
+        G: Array,
+        tail: KautzBasis,
+        length: int,
+        least_gain: float,
+        rho: float = 1.0,
+        level: Array | float = 0.0,
+    ) -> tuple[Array, Inequality]:
+        """`project` and `for_all` for a sequence with a tail, which gets ``length`` coordinates.
+
+        The sums over all time are in closed form. In place of the projected sequence, this returns
+        one sample that bounds each of its channels, which is all that a peak gain asks. If these
+        are the factors of the loops ``rho^k T(k)``, ``G`` and that bound are for ``T`` itself. The
+        bound counts a constant ``level`` on top of the sequence.
+        """
+        youla, head = self.youla, length - len(tail)
+        if rho != 1:
+            G, tail = tail.rising(G, rho)
+        G, tail = tail.unrolled(G, length - G.shape[2]), tail.widened
+        G = np.pad(G, ((0, 0), (0, 0), (0, head + len(tail) - length)))
+        loops = TailLoops(youla.H, youla.U, youla.V, tail, head)
+        G -= loops.forward(loops.adjoint(G))
+        size, products = float(np.linalg.norm(G)), G * loops.H
+        slowest = max(youla.U.radius, youla.V.radius, tail.poles.max())
+        rounding = _ENDLESS_ROUNDING / (1 - slowest) * size
+        slack = (float(np.linalg.norm(loops.adjoint(G))) + rounding) / least_gain
+        value = products.sum() - _ROUNDING * np.abs(products).sum()
+        value -= (youla.rounding * size + rounding + slack) * youla.h2_norm
+        first = G[:, :, :head] * rho ** np.arange(head) + np.expand_dims(level, -1)
+        peaks = np.maximum(
+            np.abs(first).max(axis=2), tail.peaks(G[:, :, head:] * rho**head, rho, level)
+        )
+        return peaks[:, :, None] * (1 + _ROUNDING), Inequality(float(value), slack)
 
     def for_all_by_samples(self, G: Array) -> Inequality:
         """``<G, T> >= value - slack * max |T_ij(k)|`` for every stabilizing controller.

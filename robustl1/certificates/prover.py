@@ -18,10 +18,12 @@ from robustl1.analysis.settling import decay_time
 from robustl1.certificates.correction import Correctable, Correction
 from robustl1.certificates.duality import Affine, Allowance, Factors, Inequality
 from robustl1.certificates.q_energy import Rectangle, Sight, largest_gain, sight
+from robustl1.certificates.steady import SteadyGains, oscillating_gains
 from robustl1.runtime.budget import overdue
+from robustl1.systems.kautz import KautzBasis
 from robustl1.systems.rank import NO_EFFECT
-from robustl1.systems.realization import Array, Realization
-from robustl1.systems.youla import normalized_youla
+from robustl1.systems.realization import Array
+from robustl1.systems.youla import Youla, discounted_youla
 
 # The most samples, over all channels, of a corrected sequence. It keeps a proof within 1 GB.
 _MOST_ENTRIES = 3 << 22
@@ -35,7 +37,11 @@ _DISCOUNTED_SHARE, _LEAST_DISCOUNTED = 0.25, 1000
 # A longer correction is tried while the slack falls to this share, or to the second if it is all of
 # the bound.
 _SLOW, _HOPELESS = 0.5, 0.01
-# Covers the rounding errors of the gains at 1 and -1.
+# A discounted pole within so many discounts of the circle stands for a zero on it.
+ON_CIRCLE = 1.5
+# Zeros whose frequencies differ by less than this, in rad/sample, are one.
+_SAME_ZERO = 1e-6
+# Covers the rounding errors of the gains on the circle.
 _STEADY_ROUNDING = 1e-9
 
 
@@ -44,6 +50,27 @@ class Dual(NamedTuple):
 
     causal: Array
     past: Array | None = None
+    #: If given, the last entries of ``causal`` are the coordinates of a tail in this basis.
+    tail: KautzBasis | None = None
+    #: With a tail, a constant on top of it all. Only what no Q changes of its product counts.
+    level: Array | None = None
+
+
+class Endless(NamedTuple):
+    """The dual sequence ``Re sum weights[m] * points[m]^k``, and its product with every loop."""
+
+    points: Array
+    #: With the shape ``(rows, columns, points)``.
+    weights: Array
+    value: float
+
+    def samples(self, length: int) -> Array:
+        """The first samples."""
+        return (self.weights @ _waves(self.points, np.arange(length))).real
+
+
+def _waves(points: Array, times: Array) -> Array:
+    return np.exp(1j * np.outer(np.angle(points), times))
 
 
 class Gains(Correctable, Protocol):
@@ -71,6 +98,11 @@ def ramp(length: int, start: int, stop: int) -> Array:
     return np.clip((stop - np.arange(length)) / (stop - start), 0.0, 1.0)
 
 
+def _steady_product(weights: Array, gains: Array) -> float:
+    products = weights.conj() * gains
+    return float(products.sum().real - _STEADY_ROUNDING * np.abs(products).sum())
+
+
 class Prover:
     """Proves bounds on an objective over the loops of some normalized ``factors``.
 
@@ -94,14 +126,16 @@ class Prover:
             return None
         if self._factors.youla.is_inner or not self._gains.plain:
             return self._factors, 1.0
-        plant = self._factors.youla.plant
-        s = plant.system
         for rho in _DISCOUNTS:
-            system = Realization(rho * s.A, rho * s.B, s.C, s.D)
-            youla = normalized_youla(replace(plant, system=system))
+            youla = discounted_youla(self._factors.youla.plant, rho)
             if youla.defect < _LARGEST_DEFECT:
                 return Factors(youla), rho
         return None
+
+    @property
+    def discounted(self) -> tuple[Youla, float] | None:
+        """The factors on which proofs rest, and the ``rho`` of their loops ``rho^k T(k)``."""
+        return self._inner and (self._inner[0].youla, self._inner[1])
 
     @cached_property
     def _correct(self) -> Correction:
@@ -132,7 +166,7 @@ class Prover:
 
     @property
     def has_steady_zero(self) -> bool:
-        """Whether a zero at 1 or -1 may hide some of Q from the gains."""
+        """Whether a zero on the unit circle may hide some of Q from the gains."""
         return not self._factors.youla.is_inner or not (
             self._by_samples or self._sight().gain > _WEAKLY_SEEN
         )
@@ -155,14 +189,14 @@ class Prover:
         dual: Dual,
         margin: int,
         accuracy: float,
-        endless: tuple[Array, float] | None = None,
+        endless: Endless | None = None,
         known: float = 0.0,
     ) -> float:
         """A bound for all controllers.
 
         The correction gets ``margin`` more samples, and more still while what it cuts off costs
-        ``accuracy`` of the bound and a ``known`` bound may be beaten. ``endless`` is two samples
-        that repeat for ever on top of the dual, and their product with every loop.
+        ``accuracy`` of the bound and a ``known`` bound may be beaten. An ``endless`` sequence is
+        added to the dual.
         """
         if self._inner is None:
             return 0.0
@@ -175,7 +209,7 @@ class Prover:
         best, slack, margin = 0.0, math.inf, margin * (4 if self._by_samples or fades else 1)
         while True:
             length = min(G.shape[2] + margin, longest)
-            proof, hope = self._proof(Dual(G, dual.past), length, accuracy, endless)
+            proof, hope = self._proof(dual, length, accuracy, endless)
             if self._witness is not None:
                 self._witness(proof)
             best = max(best, proof.inequality.bound(proof.product, proof.size))
@@ -186,11 +220,13 @@ class Prover:
             margin *= 4
 
     def _proof(
-        self, dual: Dual, length: int, accuracy: float, endless: tuple[Array, float] | None
+        self, dual: Dual, length: int, accuracy: float, endless: Endless | None
     ) -> tuple[Proof, float]:
         """The proof from a correction of some length, and its bound if no residual were left."""
         assert self._inner is not None
         (factors, rho), gains = self._inner, self._gains
+        if dual.tail is not None:
+            return self._proof_with_tail(dual, length)
         if self._by_samples:
             G = self._correct(dual.causal, length)
             seen, (value, slack) = Sight(1.0, gains.largest_sample()), factors.for_all_by_samples(G)
@@ -201,14 +237,29 @@ class Prover:
             value, slack = factors.for_all(G, seen.gain, seen.discount)
         G = G if rho == 1 else G * rho ** np.arange(length)
         if endless is not None:
-            G = np.pad(G, ((0, 0), (0, 0), (0, 2 + length % 2)))
-            G += np.tile(endless[0], G.shape[2] // 2)
-            value += endless[1]
+            # One more sample bounds all later ones, which is all that a peak gain asks.
+            G = np.dstack([G + endless.samples(length), np.abs(endless.weights).sum(axis=2)])
+            value += endless.value
         (product, leak), h2_norm = gains.allowance(G, dual.past), factors.youla.h2_norm
         leak *= 2 / seen.gain  # |T|_2 <= |H|_2 + |Q|_2 (1 + defect)
         value -= 2 * leak * h2_norm
         hope = Inequality(value + slack * h2_norm, leak).bound(product, seen.energy)
         return Proof(G, Inequality(value, slack + leak), product, seen.energy), hope
+
+    def _proof_with_tail(self, dual: Dual, length: int) -> tuple[Proof, float]:
+        """`_proof` for peak gains on all channels, with the sums over all time in closed form."""
+        assert self._inner is not None and dual.tail is not None and self._gains.plain
+        (factors, rho), seen, level, steady = self._inner, self._sight(), np.zeros(()), 0.0
+        if dual.level is not None:
+            level = self._factors.steady[0].blind_part(dual.level)
+            steady = _steady_product(level, self._factors.steady[0].H)
+        G, (value, slack) = factors.for_all_with_tail(
+            dual.causal, dual.tail, length, seen.gain, rho, level
+        )
+        product = self._gains.allowance(G, None).product
+        hope = Inequality(value + steady + slack * factors.youla.h2_norm, 0.0)
+        proof = Proof(G, Inequality(value + steady, slack), product, seen.energy)
+        return proof, hope.bound(product, seen.energy)
 
     def _dear_slack(self, dual: Dual, seen: Sight) -> float:
         """The slack that would cost all of the bound that a dual suggests."""
@@ -218,28 +269,42 @@ class Prover:
         sizes = size.slope * spare / (product.slope or 1.0) + size.offset
         return spare / (sizes + self._factors.youla.h2_norm or 1.0)
 
+    @cached_property
+    def _circle_gains(self) -> list[SteadyGains]:
+        """The gains at 1, at -1, and at each pair of zeros on the unit circle."""
+        youla, angles = self._factors.youla, np.zeros(0)
+        if self._inner is not None and self._inner[1] < 1:
+            inner, discount = self._inner[0].youla, 1 - self._inner[1]
+            poles = np.append(inner.U.poles, inner.V.poles)
+            angles = np.sort(np.angle(poles[np.abs(poles) > 1 - ON_CIRCLE * discount]))
+            angles = angles[(angles > discount) & (angles < math.pi - discount)]
+            angles = angles[np.diff(angles, prepend=0.0) > _SAME_ZERO]
+        return self._factors.steady + oscillating_gains(youla.H, youla.U, youla.V, angles)
+
     def for_all_with_steady_gains(
         self, dual: Dual, start: int, stop: int, accuracy: float, known: float
     ) -> float:
-        """A bound for all controllers that uses the gains at ``z = 1`` and ``z = -1``.
+        """A bound for all controllers that uses the gains at zeros on the unit circle.
 
-        If a zero there keeps every controller from changing ``<c, T(z)>``, then ``c z^k`` is a
-        dual sequence that never ends. ``c`` is read from the dual between two even samples.
+        If a zero ``z`` keeps every controller from changing ``<c, T(z)>``, then ``Re(c z^k)`` is a
+        dual sequence that never ends. ``c`` is read from the dual between two samples.
         """
-        G, value = dual.causal[:, :, :stop], 0.0
-        even, odd = (G[:, :, start + k :: 2].mean(axis=2) for k in (0, 1))
-        pair = np.zeros((*G.shape[:2], 2))
-        for steady in self._factors.steady:
+        G, value, gains = dual.causal[:, :, :stop], 0.0, self._circle_gains
+        points = np.array([steady.z for steady in gains], dtype=complex)
+        waves = _waves(points, np.arange(start, stop))
+        fit = np.linalg.pinv(np.vstack([waves.real, -waves.imag]), rcond=_SAME_ZERO)
+        real, imaginary = np.split(G[:, :, start:] @ fit, 2, axis=2)
+        found, weights = real + 1j * imaginary * (points.imag != 0), np.zeros(real.shape, complex)
+        for m, steady in enumerate(gains):
             for rows, cols, _ in self._gains.endless_rectangles():
                 own = replace(steady, U=steady.U[rows], V=steady.V[:, cols])
-                c = own.blind_part((even + steady.z * odd)[rows, cols] / 2)
-                pair[rows, cols] += c[:, :, None] * [1.0, steady.z]
-                products = c * steady.H[rows, cols]
-                value += float(products.sum() - _STEADY_ROUNDING * np.abs(products).sum())
-        if not pair.any():
+                weights[rows, cols, m] = c = own.blind_part(found[rows, cols, m])
+                value += _steady_product(c, steady.H[rows, cols])
+        if not weights.any():
             return 0.0
-        rest = (G - np.tile(pair, stop // 2)) * ramp(stop, start, stop)
-        return self.for_all(Dual(rest, dual.past), 2 * stop, accuracy, (pair, value), known)
+        endless = Endless(points, weights, value)
+        rest = (G - endless.samples(stop)) * ramp(stop, start, stop)
+        return self.for_all(Dual(rest, dual.past), 2 * stop, accuracy, endless, known)
 
     def for_ball(self, dual: Dual, factors: Factors, radius: float) -> float:
         """A bound for the Q of other ``factors`` with an l1 norm of at most ``radius``."""

@@ -31,6 +31,8 @@ class Candidate:
     must_keep_limits: bool = True
     #: False if it may lie outside the scope of the problem, and so may rightly beat a bound.
     in_scope: bool = True
+    #: If true, it is verified only if the search ends without a design. The reply is ``None``.
+    in_reserve: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -194,6 +194,7 @@ class Incumbent(Standing):
         self._label, self._verify = label, verify
         #: The verified design with the least objective, among those in the scope and the limits.
         self._least: Verified | None = None
+        self._reserve: Candidate | None = None
         self._history: list[Progress] = []
         self._estimates: list[Progress] = []
         self._notes: list[str] = []
@@ -202,6 +203,8 @@ class Incumbent(Standing):
     def take(self, event: Event) -> Verified | None:
         """Act on one event."""
         match event:
+            case Candidate(in_reserve=True):
+                self._reserve = event
             case Candidate():
                 return self._offer(event)
             case Bound():
@@ -287,6 +290,8 @@ class Incumbent(Standing):
 
     def conclude(self, stopped: Status | None, unclosed: Status) -> Outcome:
         """The verdict. ``unclosed`` is the status of a whole search that leaves the gap open."""
+        if self._best is None and self._reserve is not None:
+            self._offer(self._reserve)
         if self.lower > self.upper:
             self._notes.append(
                 f"This controller beats the lower bound of {self.lower:.6g}, whose scope or limits "

@@ -74,6 +74,11 @@ class BlockProgram:
         return any(block.gauge.two_sided for block in self.blocks)
 
     @cached_property
+    def separable(self) -> bool:
+        """Whether every gain is a peak gain, so that each entry may have its own step size."""
+        return all(block.gauge.separable for block in self.blocks)
+
+    @cached_property
     def banded(self) -> bool:
         """Whether some block counts a band of frequencies only."""
         return any(block.gauge.band for block in self.blocks)
@@ -90,8 +95,12 @@ class BlockProgram:
 
     def relaxed(self) -> BlockProgram:
         """The program for the first samples of the loop, times `tapers`."""
+        return self.with_gauges(lambda gauge: gauge.relaxed())
+
+    def with_gauges(self, change: Callable[[Gauge], Gauge]) -> BlockProgram:
+        """The same blocks, each with a version of its gauge."""
         objective, limits = (
-            tuple(tuple(replace(b, gauge=b.gauge.relaxed()) for b in blocks) for blocks in sums)
+            tuple(tuple(replace(b, gauge=change(b.gauge)) for b in blocks) for blocks in sums)
             for sums in (self.objective, self.limits)
         )
         return BlockProgram(self.shape, objective, limits)

@@ -39,6 +39,16 @@ class _Share:
         self.target = target
         return all(abs(at - min(top, target)) <= allowed for top, _, at in lines)
 
+    def split(self, point: Array, step: float, accuracy: float) -> Array:
+        """`Levels.project` for a program of this block alone."""
+        gauge = self.block.gauge
+        gauge.prepare(point, step)
+        for _ in range(_MOST_ROUNDS):
+            lines = self.lines()
+            if self.move(lines, _target(lines, 1.0)[0], accuracy):
+                break
+        return gauge.project(point, self.levels, self.target * self.block.size)
+
     @property
     def weight(self) -> float:
         return sum(self.levels) * self.block.size
@@ -64,6 +74,7 @@ class Levels:
             [_Share(block, block.gauge.levels(block.of(G))) for block in blocks]
             for blocks in (*program.objective, *program.limits)
         ]
+        self._alone = self._sums[0][0] if len(program.blocks) == 1 and program.covered else None
 
     @property
     def multipliers(self) -> list[float]:
@@ -77,6 +88,8 @@ class Levels:
 
     def project(self, point: Array, step: float, limits: list[float], accuracy: float) -> Array:
         """The dual part of ``point = G + step * T``, with each limited sum held to its limit."""
+        if self._alone is not None:
+            return self._alone.split(point, step, accuracy)
         for shares in self._sums:
             for share in shares:
                 share.block.gauge.prepare(share.block.of(point), step)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ from robustl1.systems.youla import Youla
 _RIDGE = 1e-5
 # The most multiplications for the normal matrix of a model. Beyond that, the identity stands in.
 _MOST_WORK = 1 << 30
+# Up to this length and these entries, a few products of matrices cost less than calling an FFT.
+_DENSE_LENGTH, _DENSE_ENTRIES = 64, 1 << 18
 
 
 def periodic(system: Realization, length: int) -> Array:
@@ -29,6 +32,25 @@ def periodic(system: Realization, length: int) -> Array:
     return response[:, :, :length]
 
 
+@lru_cache(maxsize=8)
+def _fourier_matrix(length: int, dtype: Any) -> Array:
+    """The orthonormal real DFT: for each frequency, the real and then the imaginary part."""
+    spectrum = fft.rfft(np.eye(length), axis=0, norm="ortho")
+    spectrum[1 : (length + 1) // 2] *= 2**0.5
+    return np.stack([spectrum.real, spectrum.imag], axis=1).reshape(-1, length).astype(dtype)
+
+
+def _kronecker_matrices(U: Array, V: Array, dtype: Any) -> Array:
+    """At each frequency, the real matrix from ``Q`` to ``U Q V``, both flattened."""
+    left, right = fft.rfft(U).transpose(2, 0, 1), fft.rfft(V).T
+    M = left[:, :, None, :, None] * right[:, None, :, None, :]
+    M = M.reshape(len(M), U.shape[0] * V.shape[1], -1)
+    found = np.empty((len(M), 2, M.shape[1], 2, M.shape[2]), dtype=dtype)
+    found[:, 0, :, 0] = found[:, 1, :, 1] = M.real
+    found[:, 1, :, 0], found[:, 0, :, 1] = M.imag, -M.imag
+    return found.reshape(len(M), 2 * M.shape[1], -1)
+
+
 class Window:
     """``length`` samples of the loop as a function of ``taps`` coefficients of ``Q``.
 
@@ -36,6 +58,9 @@ class Window:
     computed here is trusted: designs and bounds are verified outside the window. ``read`` gives the
     channels that count, if not all do.
     """
+
+    #: The samples that each entry of a loop sums, if not one.
+    widths: Array | None = None
 
     def __init__(
         self,
@@ -48,13 +73,21 @@ class Window:
     ) -> None:
         self.length, self.taps, self.dtype = length, taps, dtype
         self.shape = youla.shape
+        #: The time of each entry of a loop, and of each tap.
+        self.instants: Array = np.arange(length)
+        self.tap_instants: Array = self.instants[:taps]
         (nz, nw), (nu, ny) = youla.H.shape, youla.shape
         # With many channels, BLAS is fastest, and it wants frequency as the slowest axis.
-        self._matrices = nz * nw >= 48
+        dense = length <= _DENSE_LENGTH and 0 < 2 * length * nz * nw * nu * ny <= _DENSE_ENTRIES
+        self._matrices = nz * nw >= 48 and not dense
         self.H = self.resized(periodic(youla.H.triangular, length) / scale, length)
         U, V = (periodic(s.triangular, length) for s in (youla.U, youla.V))
         self._normal = None if read is None else normal_spectrum(U, V, read, _RIDGE)
         self._inverse = normal_inverse(self._normal, taps, dtype)
+        self._dense = _kronecker_matrices(U, V, dtype) if dense else None
+        if dense:
+            self._fourier = _fourier_matrix(length, dtype)
+            return
         U, V = (self._spectrum(self.resized(X, length)) for X in (U, V))
         self._forward = U, V
         self._adjoint = self._conjugate(U), self._conjugate(V)
@@ -71,16 +104,58 @@ class Window:
 
     def forward(self, Q: Array) -> Array:
         """``U Q V``."""
+        if self._dense is not None:
+            spectrum = self._dense @ self._real_spectrum(Q).reshape(len(self._dense), -1, 1)
+            return self._real_samples(spectrum, self.H.shape)
         return self._samples(self._sandwich(*self._forward, self._spectrum(Q), self._left_first))
 
     def adjoint(self, G: Array) -> Array:
         """The first ``taps`` samples of ``U~ G V~``."""
+        if self._dense is not None:
+            spectrum = self._real_spectrum(G).reshape(len(self._dense), 1, -1) @ self._dense
+            return self._real_samples(spectrum, (*self.shape, self.taps))
         product = self._sandwich(*self._adjoint, self._spectrum(G), not self._left_first)
         return self._samples(product)[:, :, : self.taps]
 
-    def fit(self, G: Array) -> Array:
-        """The taps whose ``U Q V`` is nearest to ``G``, which is zero where it does not count."""
-        return self._inverse(self.adjoint(G))
+    def normal_inverse(self, gradient: Array) -> Array:
+        """From the `adjoint` of a ``G``, the taps whose ``U Q V`` is nearest where it counts."""
+        return self._inverse(gradient)
+
+    def spread(self, T: Array) -> Array:
+        """The samples of a loop, each the mean of its entry. A dual has such values."""
+        return T if self.widths is None else T / self.widths.astype(T.dtype)
+
+    def nearest(self, T: Array) -> Array:
+        """The taps whose loop comes closest to ``T``, for inner factors."""
+        return self.adjoint(self.spread(T - self.H))
+
+    def sequence(self, system: Realization) -> Array:
+        """The loop of a stable system, whose states suit `periodic`."""
+        return self.resized(periodic(system, self.length), self.length)
+
+    def change(self, Q: Realization) -> Array:
+        """``U Q V`` for such a system."""
+        return self.forward(self.sequence(Q))
+
+    def carried(self, X: Array, source: "Window", dual: bool = False) -> Array:
+        """A loop or a ``dual`` of another window in this one. Its sum up to any time stays."""
+        old, new = (np.ones(w.length) if w.widths is None else w.widths for w in (source, self))
+        if np.array_equal(old, new):
+            return self.resized(X, X.shape[2])
+        sums = np.pad(
+            (X * old if dual else X).cumsum(axis=2, dtype=float), ((0, 0), (0, 0), (1, 1))
+        )
+        places = np.interp(new.cumsum(), np.append(0, old.cumsum()), np.arange(len(old) + 1))
+        before, share = places.astype(int), places % 1
+        X = np.diff((1 - share) * sums[:, :, before] + share * sums[:, :, before + 1], prepend=0.0)
+        return self.resized(X / new if dual else X, self.length)
+
+    def _real_spectrum(self, X: Array) -> Array:
+        return self._fourier[:, : X.shape[2]] @ X.reshape(-1, X.shape[2]).T
+
+    def _real_samples(self, spectrum: Array, shape: tuple[int, ...]) -> Array:
+        spectrum = spectrum.reshape(len(self._fourier), -1)
+        return (spectrum.T @ self._fourier[:, : shape[2]]).reshape(shape)
 
     def _sandwich(self, left: Array, right: Array, middle: Array, left_first: bool) -> Array:
         times = np.matmul if self._matrices else multiply
@@ -106,13 +181,13 @@ class Window:
 class ModelWindow(Window):
     """The same loop, for a ``Q`` that keeps the ``A`` and ``B`` of a model, or its ``A`` and ``C``.
 
-    That is a subspace, so `fit` only gains a projection. Splitting then finds the other
+    That is a subspace, so a step only gains a projection. Splitting then finds the other
     matrices, which mends most of what truncation did to the l1 norm.
     """
 
     def __init__(self, window: Window, model: Realization) -> None:
         vars(self).update(vars(window))
-        self.taps = self.length
+        self.taps, self.tap_instants = self.length, self.instants
         self._flipped = model.shape[0] < model.shape[1]
         self._model = model = model.T if self._flipped else model
         order, inputs = model.B.shape
@@ -123,13 +198,13 @@ class ModelWindow(Window):
         kept = energies > 1e-8 * energies[-1]
         self._whitening = (directions[:, kept] / np.sqrt(energies[kept])).T
         self._basis = (self._whitening @ responses).astype(self.dtype)
-        self._metric = self._normal_inverse()
+        self._metric = self._coordinate_metric()
 
     def _coordinates(self, Q: Array) -> Array:
         Q = Q.transpose(1, 0, 2) if self._flipped else Q
         return Q.reshape(len(Q), -1) @ self._basis.T
 
-    def _normal_inverse(self) -> Array | None:
+    def _coordinate_metric(self) -> Array | None:
         """The inverse of the normal matrix of the coordinates, unless that is the identity."""
         (rows, inputs), count = self._model.shape, len(self._basis)
         if self._normal is None or (rows * count) ** 2 * inputs * self.length > _MOST_WORK:
@@ -145,9 +220,9 @@ class ModelWindow(Window):
         ]
         return np.linalg.inv(np.block(blocks))
 
-    def fit(self, G: Array) -> Array:
+    def normal_inverse(self, gradient: Array) -> Array:
         """See `Window`."""
-        coordinates = self._coordinates(self.adjoint(G))
+        coordinates = self._coordinates(gradient)
         if self._metric is not None:
             coordinates = (self._metric @ coordinates.ravel()).reshape(coordinates.shape)
         Q = coordinates.astype(self.dtype) @ self._basis

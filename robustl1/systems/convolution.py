@@ -46,6 +46,29 @@ def _filter(spectrum: Array, X: Array, size: int, length: int) -> Array:
     return result
 
 
+class Sandwich:
+    """``U Q V`` and its adjoint on some first samples. The factors are transformed only once."""
+
+    def __init__(self, U: Array, V: Array) -> None:
+        self.length = U.shape[2]
+        self._size = fft.next_fast_len(2 * self.length - 1, real=True)
+        self._left, self._right = (
+            fft.rfft(U, self._size),
+            fft.rfft(V.transpose(1, 0, 2), self._size),
+        )
+
+    def forward(self, Q: Array) -> Array:
+        """The first samples of ``U Q V``."""
+        half = _filter(self._right, Q.transpose(1, 0, 2), self._size, self.length)
+        return _filter(self._left, half.transpose(1, 0, 2), self._size, self.length)
+
+    def adjoint(self, G: Array) -> Array:
+        """The causal part of ``U~ G V~``."""
+        left, right = (X.conj().transpose(1, 0, 2) for X in (self._left, self._right))
+        half = _filter(left, G, self._size, self.length)
+        return _filter(right, half.transpose(1, 0, 2), self._size, self.length).transpose(1, 0, 2)
+
+
 def convolve(A: Array, B: Array, length: int) -> Array:
     """The first samples of the series connection ``A B``."""
     if A.shape[0] > B.shape[1]:  # keep the smaller spectrum

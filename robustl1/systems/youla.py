@@ -202,6 +202,24 @@ def plain_youla(plant: Plant) -> Youla:
     return Youla(plant, left.F, right.F.T, Q0, left.R, right.R.T)
 
 
+def discounted_youla(plant: Plant, rho: float) -> Youla:
+    """`normalized_youla` for the loops ``rho^k T(k)``, whose zeros are multiplied by ``rho``."""
+    s = plant.system
+    return normalized_youla(replace(plant, system=Realization(rho * s.A, rho * s.B, s.C, s.D)))
+
+
+def notched_youla(plant: Plant, width: float) -> Youla:
+    """Factors that are nearly inner, but for a notch of some width at each zero on the circle.
+
+    They are the inner ones of the loops that decay at this rate at least. Raises
+    `numpy.linalg.LinAlgError` or `PlantError` if there are none.
+    """
+    faster = discounted_youla(plant, 1 / (1 - width))
+    if not faster.is_inner:
+        raise np.linalg.LinAlgError("A zero is on the circle of this rate.")
+    return replace(faster, plant=plant, L=(1 - width) * faster.L, defect=math.inf)
+
+
 def normalized_youla(plant: Plant, regularization: float = 1e-2) -> Youla:
     """The parameterization about the H2-optimal loop, with ``U`` inner and ``V`` co-inner.
 

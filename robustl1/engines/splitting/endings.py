@@ -36,15 +36,15 @@ def continued(G: Array, level: Array, length: int) -> Array:
 
 
 def endings(G: Array, program: BlockProgram) -> Iterator[Dual]:
-    """Finite versions of a dual iterate, the most promising first."""
+    """Finite versions of a dual iterate, the cheapest first."""
     G, N = np.ascontiguousarray(G, dtype=float), G.shape[2]
     if program.two_sided:
         yield tapered(G, program, np.sin(np.pi / 2 * ramp(N // 2 + 1, N // 8, N // 2)) ** 2)
     else:
+        yield Dual(G)
         longest = min(16 * N, MAX_WINDOW // 4 // G[:, :, 0].size)
         if longest > N and (level := plateau(G)) is not None:
             yield Dual(continued(G, level, longest))
-        yield Dual(G)
 
 
 def tapered(G: Array, program: BlockProgram, weights: Array) -> Dual:

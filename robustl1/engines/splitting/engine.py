@@ -6,11 +6,12 @@ from functools import partial
 
 from robustl1.engines.q_bound import QBall, verifier
 from robustl1.engines.riccati import RiccatiProblem, hinf_score, minimize_hinf
-from robustl1.engines.splitting.formulation import REGULARIZATION, Formulation
+from robustl1.engines.splitting.formulation import REGULARIZATION, SMALL_WINDOW, Formulation
 from robustl1.engines.splitting.gap import GapSearch
 from robustl1.engines.splitting.iteration import PrimalDualIteration, WarmStart
 from robustl1.engines.splitting.restriction import search_in_balls
 from robustl1.engines.splitting.stacking import StackedProblem
+from robustl1.engines.splitting.tails import TailIteration, needs_tail, with_notch
 from robustl1.errors import SolverError
 from robustl1.runtime.budget import Budget
 from robustl1.search import Candidate, Engine, Outcome, Report, Score, Standing, Steps, subsearch
@@ -31,6 +32,8 @@ _STEP_TOL, _STEP_TIME = 0.2, 0.2
 _FREE_TOL, _FREE_TIME, _UNBOUNDED_TIME = 0.8, 0.6, 0.15
 # The usage that a Riccati design aims for, and the share of the time that it may take
 _WITHIN, _RICCATI_TIME = 0.97, 0.25
+# An H2 optimum this far below the open loop may be zero, and then the first controller is optimal.
+_VANISHING = 1e-4
 
 
 def formulate(problem: Problem) -> Formulation:
@@ -43,13 +46,15 @@ def splitting(
 ) -> Engine[None]:
     """Search for the optimum. ``warm`` is the end of a similar problem on the same plant."""
     yield Report(method="splitting", solver="splitting")
-    ill_conditioned = yield from _first_controller(formulation, standing)
-    if standing.best is None and not problem.limits:
-        raise SolverError(
-            "No stabilizing controller could be verified for P: every loop is too sensitive to "
-            "the rounding of its coefficients. Sample more slowly, or remove nearly hidden "
-            "unstable modes with control.minreal."
+    if _is_quick(problem, formulation, standing):
+        # The first controller would take a good part of the time, and hardly ever wins.
+        yield Candidate(formulation.factors.youla.controller(), in_reserve=True)
+        yield from _optimize(
+            formulation, False, warm, standing, _any_controller(formulation, standing)
         )
+        return
+    first = _first_controller if problem.limits else _any_controller
+    ill_conditioned = yield from first(formulation, standing)
     rescue = _within_limits(problem, formulation, standing)
     # For all controllers, the search for the optimum as a rule comes to keep the limits by itself.
     if _needs_ball(formulation, ill_conditioned, standing):
@@ -59,6 +64,27 @@ def splitting(
         if problem.limits and standing.scope.q_bound is None:
             yield from _without_limits(problem, standing)
     yield from _optimize(formulation, ill_conditioned, warm, standing, rescue)
+
+
+def _is_quick(problem: Problem, formulation: Formulation, standing: Standing) -> bool:
+    """Whether the first window is small, and as a rule gives the first design that is needed."""
+    youla = formulation.factors.youla
+    if problem.limits or standing.best or youla.h2_norm <= _VANISHING * problem.scale:
+        return False
+    small = formulation.quick_length * youla.H.D.size <= SMALL_WINDOW
+    return small and all(youla.shape) and not _needs_ball(formulation, False, standing)
+
+
+def _any_controller(formulation: Formulation, standing: Standing) -> Engine[bool]:
+    """`_first_controller` without limits, where nothing else could stand in for it."""
+    ill_conditioned = yield from _first_controller(formulation, standing)
+    if standing.best is None:
+        raise SolverError(
+            "No stabilizing controller could be verified for P: every loop is too sensitive to "
+            "the rounding of its coefficients. Sample more slowly, or remove nearly hidden "
+            "unstable modes with control.minreal."
+        )
+    return ill_conditioned
 
 
 def _without_limits(problem: Problem, standing: Standing) -> Engine[None]:
@@ -107,7 +133,7 @@ def _optimize(
     ill_conditioned: bool,
     warm: WarmStart | None,
     standing: Standing,
-    rescue: Engine[None] | None = None,
+    rescue: Engine[object] | None = None,
 ) -> Engine[None]:
     """Close the gap for all controllers if the factors allow that, and else for a bounded Q."""
     stacked, factors, q_bound = formulation.stacked, formulation.factors, standing.scope.q_bound
@@ -120,13 +146,10 @@ def _optimize(
         yield from GapSearch(iteration, standing, ball.scope()).close()
         return
     if not _needs_ball(formulation, ill_conditioned, standing):
-        length = formulation.first_length if warm is None else warm.G.shape[2]
-        iteration = PrimalDualIteration(formulation, length, standing.tol)
-        if warm is not None and not formulation.program.limits:
-            iteration.start_from(*warm)
+        iteration = _first_iteration(formulation, warm, standing.tol)
         search = GapSearch(iteration, standing)
         yield from search.close(rescue)
-        if iteration.primal:
+        if iteration.primal and iteration.periodic and iteration.formulation is formulation:
             ending = iteration.primal.sequence, iteration.dual.sequence, iteration.solver.step
             yield Report(warm=WarmStart(*ending))
         ill_conditioned = search.realizer.unverifiable
@@ -141,6 +164,11 @@ def _optimize(
         yield from GapSearch(iteration, standing).design(_UNBOUNDED_TIME)
         if standing.closed:
             return
+    elif not ill_conditioned and (notched := with_notch(formulation)):
+        iteration = TailIteration(notched, notched.least_length, standing.tol)
+        yield from GapSearch(iteration, standing).close()
+        if standing.closed:
+            return
     cause = "The gains leave part of Q unseen"
     if ill_conditioned:
         cause = "The optimum needs gains so high that rounding errors take over"
@@ -148,6 +176,19 @@ def _optimize(
         cause = "P has zeros on or very near the unit circle"
     yield Report(restriction=f"{cause}, so a larger Q may do better; pass q_bound to try one")
     yield from search_in_balls(formulation, standing)
+
+
+def _first_iteration(
+    formulation: Formulation, warm: WarmStart | None, tol: float
+) -> PrimalDualIteration:
+    length = formulation.quick_length if warm is None else warm.G.shape[2]
+    head, channels = formulation.least_length, math.prod(formulation.stacked.shape)
+    if length * channels > SMALL_WINDOW and needs_tail(formulation, head):
+        return TailIteration(formulation, head, tol)
+    iteration = PrimalDualIteration(formulation, length, tol)
+    if warm is not None and not formulation.program.limits:
+        iteration.start_from(*warm)
+    return iteration
 
 
 def _meet_limits(problem: Problem, standing: Standing) -> Engine[None]:

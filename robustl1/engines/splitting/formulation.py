@@ -13,15 +13,18 @@ from robustl1.certificates.duality import Factors
 from robustl1.certificates.prover import Dual, Prover
 from robustl1.engines.q_bound import QBall
 from robustl1.engines.splitting.stacking import StackedProblem
+from robustl1.errors import PlantError
 from robustl1.solvers.block_program import BlockProgram
 from robustl1.systems.rank import input_effects
 from robustl1.systems.realization import Array
-from robustl1.systems.youla import Youla, normalized_youla, plain_youla
+from robustl1.systems.youla import Youla, normalized_youla, notched_youla, plain_youla
 
 #: The most samples, over all channels, that a window holds. It keeps a search within 2 GB.
 MAX_WINDOW = 1 << 23
 #: Below this many samples, the cost of a step is mostly that of calling numpy.
 SMALL_WINDOW = 6000
+# The lengths that hold most quick loops, and that hold their duals too
+_QUICK_LENGTH, _AMPLE_LENGTH = 64, 128
 #: With zeros on the unit circle, this keeps the first controller, and so the bound on Q, moderate.
 REGULARIZATION = 0.1
 # Scales that are within this factor of their targets are not worth new factors.
@@ -32,6 +35,8 @@ _VANISHING = 1e-6
 _FIRST_BALANCE = 0.35
 # The least weight of Q as a block. A smaller one leaves the factors nearly singular.
 _LEAST_WEIGHT = 1e-2
+# Factors that are this close to inner serve a proof as well as any.
+_FAIR_DEFECT = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +52,8 @@ class Formulation:
     #: The formulation that this one was made from. Idle limits still have their full size there,
     #: so that a proof can put weight on them.
     first: Formulation | None = None
+    #: If not 0, the width of the notches of `notched_youla`, whose factors these are.
+    notch: float = 0.0
 
     @staticmethod
     def balanced(stacked: StackedProblem, scale: float) -> Formulation:
@@ -92,8 +99,38 @@ class Formulation:
         _, U, V = free.factors.responses(free.first_length)
         U = U * (stacked.scales[0] / before.scales[0])[:, None, None]
         stacked = replace(stacked, splits=stacked.group_splits * _split_changes(stacked, U, V))
-        factors = Factors(normalized_youla(stacked.plant, REGULARIZATION))
-        found = Formulation(stacked, factors, first=self.first or self)
+        try:
+            return self._restacked(stacked, self.first or self)
+        except (PlantError, np.linalg.LinAlgError):
+            if not self.notch:
+                raise
+            return self
+
+    def reweighted(self, rows: Array, cols: Array) -> Formulation | None:
+        """The same problem with other `StackedProblem.weights`, unless its factors are worse."""
+        height, width = self.stacked.shape
+        weights, first = (rows[:height], cols[:width]), (self.unbounded or self).first
+        try:
+            if first is not None and (first := first.reweighted(rows, cols)) is None:
+                return None
+            found = self._restacked(replace(self.stacked, weights=weights), first)
+        except (PlantError, np.linalg.LinAlgError):
+            return None
+        old, new = ((each.unbounded or each).factors.youla for each in (self, found))
+        worse = new.shape != old.shape or new.defect > max(_FAIR_DEFECT, 10 * old.defect)
+        return None if worse else found
+
+    def notched(self, width: float) -> Formulation | None:
+        """The same problem on `notched_youla`, if it has such factors."""
+        try:
+            return replace(self, notch=width)._restacked(self.stacked, self.first)
+        except (PlantError, np.linalg.LinAlgError):
+            return None
+
+    def _restacked(self, stacked: StackedProblem, first: Formulation | None) -> Formulation:
+        plant, notch = stacked.plant, self.notch
+        youla = notched_youla(plant, notch) if notch else normalized_youla(plant, REGULARIZATION)
+        found = Formulation(stacked, Factors(youla), first=first, notch=notch)
         if self.ball is None:
             return found
         ball, plain = self.ball[0], stacked.youla(plain_youla(stacked.source))
@@ -122,7 +159,8 @@ class Formulation:
         factors = np.outer(now[0] / first[0], now[1] / first[1])[:, :, None]
         rows, cols = self.stacked.shape
         past = None if dual.past is None else dual.past[:rows, :cols] * factors
-        return Dual(dual.causal[:rows, :cols] * factors, past)
+        level = None if dual.level is None else dual.level * factors[:, :, 0]
+        return Dual(dual.causal[:rows, :cols] * factors, past, dual.tail, level)
 
     @cached_property
     def correction(self) -> Correction:
@@ -154,13 +192,31 @@ class Formulation:
         """The gains of the loop."""
         return self.stacked.program(self.factors, self.unit, self.ball)
 
+    def _fitting(self, length: int) -> int:
+        """A length, or a shorter one if there are many channels."""
+        fitting = SMALL_WINDOW / self.factors.youla.H.D.size
+        return min(length, max(16, 1 << int(math.log2(fitting + 1))))
+
+    @property
+    def least_length(self) -> int:
+        """The window for quick modes."""
+        return self._fitting(_QUICK_LENGTH)
+
+    @cached_property
+    def quick_length(self) -> int:
+        """A window that holds the data of the gains, and in whose first half the factors die."""
+        return self._length_from(self.least_length)
+
     @cached_property
     def first_length(self) -> int:
-        """A window that holds the data of the gains, and in whose first half the factors die."""
+        """The same with more room, for a search that is slow to see that it needs some."""
+        return self._length_from(self._fitting(_AMPLE_LENGTH))
+
+    def _length_from(self, length: int) -> int:
         youla = self.factors.youla
         channels = youla.H.D.size
         longest = max(16, MAX_WINDOW // 16 // channels)
-        length, known = min(128, max(16, 1 << int(math.log2(SMALL_WINDOW / channels + 1)))), 0
+        known = 0
         data = max(term.least_horizon for terms in self.stacked.sums for _, term in terms)
         while 2 * length <= longest:
             if length > known:  # past any dead time, so that a silent start is not the end

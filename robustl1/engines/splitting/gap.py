@@ -4,10 +4,11 @@ import math
 
 from robustl1.certificates.bound import ALL, Bound, Scope, relative_gap
 from robustl1.certificates.prover import Dual, ramp
-from robustl1.engines.splitting.endings import endings, of_relaxation, tapered
+from robustl1.engines.splitting.endings import tapered
 from robustl1.engines.splitting.formulation import MAX_WINDOW
 from robustl1.engines.splitting.iteration import Iterate, PrimalDualIteration
 from robustl1.engines.splitting.realizing import Realizer
+from robustl1.engines.splitting.tails import TailIteration, needs_tail
 from robustl1.runtime.budget import Budget, OutOfTime
 from robustl1.search import Engine, Report, Standing, Steps
 from robustl1.systems.realization import Array
@@ -18,15 +19,21 @@ _PATIENCE, _FIRST_STEPS = 8, 500
 # The steps between two reviews, at least
 _LEAST_STEPS = 200
 # The window aims for this share of the gap. Compression and the proof get the rest.
-_WINDOW_SHARE = 0.7
+_WINDOW_SHARE = 0.78
+# A window that has reached this share, and still does not close the gap, is too short.
+_LEAST_SHARE = 0.5
 # A proof or a design that falls short of the window by these shares of the gap is worth mending.
 _SHORT, _FAR_SHORT = 0.15, 0.25
 # In steps: the cost of a review, of a design to verify, and the least for which a window grows
 _REVIEW_STEPS, _DESIGN_STEPS, _GROWTH_STEPS = 70, 20, 150
 # With channels that no gain reads, a longer window and its proof need this many times the steps.
-_UNCOVERED_COST = 6
+_UNCOVERED_COST = 4
 # A relaxation that needs this many times the window's length shows the window to be too short.
 _FAR_LONGER = 16
+# So does one that is so many times as long, and still below it by so many tolerances.
+_LONGER, _FAR_BELOW = 4, 4
+# From so many steps on, a relaxation is too short if twice the steps gain this share of its lack.
+_TELLING_STEPS, _STAGNANT = 40, 0.5
 # What a step costs beyond its samples, in samples
 _OVERHEAD = 8000
 # An optimum this close to a threshold is not told from it.
@@ -45,6 +52,9 @@ _FAIR_SHARE = 0.1
 _FIRST_REVIEW = 0.2
 # Work that takes this share of the remaining time counts as slow.
 _DEAR = 0.05
+# In a window of this many samples, a design costs so much that at first it waits for a bound that
+# leaves it this share of the gap.
+_LARGE_WINDOW, _DESIGN_SHARE = 1 << 15, 0.12
 # Slow reviews of a window that has not converged get at most this share of the time so far.
 _REVIEW_SHARE = 0.3
 
@@ -76,6 +86,8 @@ class GapSearch:
         self._next_try = 0
         self._reviewed: Iterate | None = None
         self._review_seconds = 0.0
+        #: The size of the last window whose own dual fell short of a relaxation's.
+        self._outdone = 0
         self._least_tol = 0.0 if standing.threshold is None else _UNDECIDABLE
         if standing.best is not None and iteration.solver.program.limits:
             iteration.know(standing.best.controller)
@@ -119,29 +131,50 @@ class GapSearch:
         return min(0.4 * self._budget.seconds, needed + 1.5 * self._standing.verify_seconds)
 
     @property
+    def _early(self) -> bool:
+        """Whether there is so much time left that a design can wait for a better window."""
+        return self._budget.elapsed < _FIRST_REVIEW * self._budget.seconds
+
+    @property
     def _late(self) -> bool:
         return self._budget.remaining <= self._reserve
 
     def _may_grow(self, iteration: PrimalDualIteration) -> bool:
         spare = self._budget.remaining - self._reserve
-        steps = _GROWTH_STEPS * (1 if iteration.solver.program.covered else _UNCOVERED_COST)
+        cheap = iteration.solver.program.covered or iteration.truncated
+        steps = _GROWTH_STEPS * (1 if cheap else _UNCOVERED_COST)
         return 2 * iteration.size <= MAX_WINDOW and spare > steps * iteration.pace
+
+    @property
+    def _needs_tail(self) -> bool:
+        iteration = self.iteration
+        return iteration.periodic and needs_tail(iteration.formulation, iteration.length)
+
+    def _grow(self, finer: bool) -> None:
+        """Give the loop more room, in a tail or else in a longer window."""
+        if self._needs_tail:
+            self.iteration, self._relaxation = TailIteration.after(self.iteration), None
+            self.realizer = Realizer(self.iteration, self._standing)
+        else:
+            self.iteration.grow(finer)
 
     def approach(self, gap: float, steps: int) -> Engine[bool]:
         """Iterate, growing a short window, until its gap is small; False if the steps ran out."""
-        iteration = self.iteration
-        end, iteration.tol = iteration.iterations + steps, self._tol
+        end, self.iteration.tol = self.iteration.iterations + steps, self._tol
         while True:
+            iteration = self.iteration
             taken = iteration.advance(self._budget)
             yield Steps(taken, (iteration.dual.value, iteration.upper))
             if (changes := iteration.balance_changes()) is not None and not self._late:
                 iteration.rebalance(changes)
                 self._relaxation = None
+            elif iteration.gap > 2 * gap and not self._late and iteration.fit_steps():
+                self._relaxation = None
             elif iteration.horizon_too_short and self._may_grow(iteration):
                 if _GROWTH_STEPS * iteration.pace > _DEAR * self._budget.remaining:
                     yield from self._secure()
-                iteration.grow()
-            elif (iteration.primal and iteration.gap <= gap) or self.below_threshold:
+                self._grow(finer=False)
+            elif iteration.has_reached(gap) or self.below_threshold:
                 return True
             elif (
                 iteration.iterations >= end or self._late or self._budget.elapsed > self._review_due
@@ -154,27 +187,28 @@ class GapSearch:
         yield from self.approach(_WINDOW_SHARE * self._tol, _FIRST_STEPS)
         yield from self._realize() if self.iteration.primal else self._secure()
 
-    def close(self, rescue: Engine[None] | None = None) -> Engine[None]:
+    def close(self, rescue: Engine[object] | None = None) -> Engine[None]:
         """Search until the gap is closed, the time is up, or progress stops.
 
         If its first steps give no design that keeps the limits, ``rescue`` looks for one.
         """
-        standing, iteration, first = self._standing, self.iteration, self._standing.steps
+        standing, first = self._standing, self._standing.steps
         share, gap, narrowed, reviewing = _WINDOW_SHARE, self.gap, 0, 0.0
         self._review_due = self._budget.elapsed + _FIRST_REVIEW * self._budget.remaining
         while not self.finished and standing.steps - first < _PATIENCE * (narrowed + _FIRST_STEPS):
-            steps = max(_LEAST_STEPS, iteration.iterations // 2)
+            steps = max(_LEAST_STEPS, self.iteration.iterations // 2)
             converged = yield from self.approach(share * self._tol, steps)
-            yield Report(taps=iteration.solver.window.taps, horizon=iteration.length)
-            late, grow, self._review_due = (
-                self._late,
-                False,
-                max(self._review_due, 2 * self._budget.elapsed),
-            )
-            began = self._budget.elapsed
-            if late or not converged:
-                yield from self._secure()
+            iteration = self.iteration
+            yield Report(taps=iteration.length // 2, horizon=iteration.length)
+            began, late, grow = self._budget.elapsed, self._late, False
+            overdue = began > self._review_due
+            self._review_due = max(self._review_due, 2 * began)
             affordable = reviewing <= max(_DEAR * self._budget.seconds, _REVIEW_SHARE * began)
+            # A window that is still on its way has little to show, unless it has taken long.
+            on_its_way = iteration.size > _LARGE_WINDOW or iteration.gap < _FAR_BELOW * self._tol
+            affordable &= overdue or iteration.iterations > _FIRST_STEPS or not on_its_way
+            if late or (not converged and (overdue or affordable)):
+                yield from self._secure()
             if (standing.best or iteration.primal) and (converged or late or affordable):
                 grow = yield from self._review()
             reviewing += self._budget.elapsed - began
@@ -188,8 +222,9 @@ class GapSearch:
                     return
                 iteration.know(standing.best.controller)
                 first = standing.steps
-            if grow and self._may_grow(iteration):
-                iteration.grow()
+            if (grow or share < _LEAST_SHARE) and self._may_grow(iteration):
+                self._grow(finer=True)
+                share = max(share, _WINDOW_SHARE**2)
             elif converged:
                 share *= _WINDOW_SHARE
             if self.gap < 0.97 * gap:
@@ -205,15 +240,26 @@ class GapSearch:
         size, grow = max(iteration.gap, self._tol) * iteration.upper, False
         G, fresh = iteration.dual.sequence, iteration.dual is not self._reviewed
         self._reviewed = iteration.dual
-        if fresh and iteration.formulation.prover.has_steady_zero:
+        # A large window proves no more than its design needs.
+        enough = iteration.upper * (1 - (0.97 - 1.5 * _DESIGN_SHARE) * self._tol)
+        promised = (
+            min(promised, enough + _SHORT * size) if iteration.size > _LARGE_WINDOW else promised
+        )
+        if fresh and iteration.periodic and iteration.formulation.prover.has_steady_zero:
             yield from self._prove_steady(G, budget.share(_DEAR))
-        for dual in endings(G, iteration.solver.program) if fresh else ():
+        for dual in iteration.duals() if fresh and self._outdone != iteration.size else ():
             if self.lower >= promised - _SHORT * size or self.finished or budget.remaining == 0:
                 break
             yield from self._prove(dual, iteration.length // 2)
         self._review_seconds = max(self._review_seconds, budget.elapsed - began)
         if self.lower < promised - _FAR_SHORT * size and not self.finished and not self._late:
+            if self._needs_tail:
+                return True
+            direct = self.lower
             grow = yield from self._relax(promised - _SHORT * size)
+            self._outdone = iteration.size if self.lower > direct else self._outdone
+            if grow and self._early and self._may_grow(iteration):
+                return True
         began, needed = budget.elapsed, self._standing.verify_seconds
         affordable = budget.allows(needed + _DESIGN_STEPS * iteration.pace)
         if iteration.primal and not self.finished and affordable:
@@ -259,30 +305,45 @@ class GapSearch:
     def _relax(self, goal: float) -> Engine[bool]:
         """Work on the relaxed problem for a while; True if the window must grow for the bound."""
         iteration, tol = self.iteration, self._tol
-        if self._relaxation is None or self._relaxation.length <= iteration.length:
+        least = iteration.length * (2 if iteration.periodic else 1)
+        if self._relaxation is None or self._relaxation.length < least:
             self._relaxation = None  # frees its arrays before the next are made
             self._relaxation = iteration.relaxation()
-        relaxation = self._relaxation
+        relaxation, short = self._relaxation, False
+        longest = iteration.length * (_FAR_LONGER if iteration.periodic else 2)
         # Once the window has converged, only the bound is left to work on. With a gain over
         # frequency, a longer window is the quicker way to it.
         patient = iteration.gap <= tol and not iteration.solver.program.two_sided
         steps = iteration.iterations * (2 if patient else 0.5)
         work = max(_LEAST_STEPS, steps) * (iteration.size + _OVERHEAD)
         goal, grown = min(goal, self._standing.upper * (1 - 0.95 * tol)), relaxation.iterations
+        mark = 0, -math.inf
         while work > 0 and relaxation.dual.value < goal and not self._late:
             taken = relaxation.advance(self._budget)
             yield Steps(taken)
             work -= taken * (relaxation.size + _OVERHEAD)
             # Its optimum lies below the goal, so it must count more samples.
             short = relaxation.upper - 0.2 * min(relaxation.gap, tol) * goal < goal
+            if (here := relaxation.solver.steps_here) >= max(_TELLING_STEPS, 2 * mark[0]):
+                value = relaxation.dual.value
+                short |= value - mark[1] < _STAGNANT * (goal - value)
+                mark = here, value
             if short and relaxation.iterations >= grown + 40 and self._may_grow(relaxation):
-                if relaxation.length >= _FAR_LONGER * iteration.length:
+                # If it is far below the window even when it is longer, the window is too short.
+                far = relaxation.upper < (1 - _FAR_BELOW * tol) * goal and relaxation.gap < tol
+                if (
+                    far
+                    and relaxation.length >= _LONGER * iteration.length
+                    and self._may_grow(iteration)
+                ):
+                    return True
+                if relaxation.length >= longest:
                     break
-                relaxation.grow()
-                grown = relaxation.iterations
+                relaxation.grow(finer=True)
+                grown, mark = relaxation.iterations, (0, -math.inf)
         if (promised := relaxation.dual.value) > self.lower:
-            dual = of_relaxation(relaxation.dual.sequence, relaxation.solver.program)
-            yield from self._prove(dual, relaxation.length // 2)
+            for dual in relaxation.duals():
+                yield from self._prove(dual, relaxation.length // 2)
             converged = (
                 promised >= goal or relaxation.upper - promised < (promised - self.lower) / 4
             )
@@ -292,7 +353,7 @@ class GapSearch:
                     relaxation.distrust()
                 elif self._may_grow(relaxation):
                     relaxation.grow()
-        return relaxation.length >= _FAR_LONGER * iteration.length
+        return relaxation.length >= longest and (iteration.periodic or short)
 
     def _secure(self) -> Engine[None]:
         """Before slow work, verify a rough design if the best one is much worse."""
@@ -309,6 +370,9 @@ class GapSearch:
         assert iteration.primal is not None
         reached, goal = iteration.primal.value, self.lower / (1 - 0.97 * self._tol)
         decisive = goal > reached
+        waiting = self._early and iteration.size > _LARGE_WINDOW and standing.threshold is None
+        if waiting and goal < (1 + _DESIGN_SHARE * self._tol) * reached:
+            return 0.0
         if standing.threshold is not None and reached < standing.threshold:
             goal = reached + 0.3 * (standing.threshold - reached)
         elif not decisive:  # the gap cannot close yet, so settle for a fair design

@@ -20,8 +20,9 @@ _REFIT_STEPS, _REFIT_SHARE = 100, 1 / 3
 _TELLING_STEPS = 24
 # Compression may use all of the room within the limits but this share.
 _KEPT_ROOM = 0.1
-# A mixture has the states of both designs, so it must close this share of the gap.
-_WORTH_MIXING = 0.25
+# A mixture has the states of both designs, so it must close this share of the gap, in this share of
+# the time.
+_WORTH_MIXING, _MIXING_TIME = 0.25, 0.3
 # A mixture stays this far within the limits, for the rounding of its measurement.
 _ROUNDING = 1e-6
 
@@ -56,21 +57,23 @@ class Realizer:
             return fitted
 
         most = min(self._affordable_order(), (4 if thorough else 2) * self._order)
+        taps, tail = iteration.taps(iterate)
         Q = compress(
-            iterate.sequence,
+            taps,
             excess,
+            tail=tail,
             # A refit often does at a low order what truncation alone does at none.
             first=min(self._sufficient_order if thorough else self._order, most),
             most=most,
             keep_trying=lambda: budget.remaining > 0,
-            refit=refit if thorough and iterate.usage <= 1 else None,
+            refit=refit if thorough and iterate.usage <= 1 and iteration.periodic else None,
         )
         passed, formulation = excess(Q) <= 0, iteration.formulation
         self._order = max(_FIRST_ORDER, Q.order if passed else most)
         if passed:
             self._sufficient_order = self._order
         value, usage = seen[Q]
-        if not passed and not self._mixed_value(value, usage) < self._standing.upper:
+        if not passed and not self._worth_verifying(Q, value, usage):
             return 0.0
         verified = yield Candidate(formulation.factors.youla.controller(Q.scaled(formulation.unit)))
         self._verified_order = max(_FIRST_ORDER, Q.order)
@@ -82,6 +85,22 @@ class Realizer:
         if not verified.feasible and isinstance(verified.measurement, Measurement):
             yield from self._mix(verified, verified.measurement.usage)
         return math.inf if usage <= 1 and not verified.feasible else verified.value - value
+
+    def _worth_verifying(self, Q: Realization, value: float, usage: float) -> bool:
+        """Whether a model that falls short still improves on the best design, mixed if need be."""
+        if not self._mixed_value(value, usage) < self._standing.upper:
+            return False
+        return usage <= 1 or self._standing.best is None or self._may_mix(Q.order, value, usage)
+
+    def _may_mix(self, order: int, value: float, usage: float) -> bool:
+        """Whether a mixture closes a fair part of the gap, and is quick enough to verify."""
+        standing, states = self._standing, self._iteration.formulation.stacked.source.system.order
+        if standing.best is None:
+            return False
+        gain = standing.upper - self._mixed_value(value, usage)
+        order += 3 * states + standing.best.controller.order
+        quick = order <= self._affordable_order(_MIXING_TIME)
+        return quick and gain > _WORTH_MIXING * standing.gap * standing.upper
 
     def _share(self, usage: float) -> float:
         """How much of the best design brings one that is beyond the limits within them."""
@@ -98,17 +117,16 @@ class Realizer:
     def _mix(self, beyond: Verified, usage: float) -> Engine[None]:
         """Verify that mixture, if it promises to close a fair part of the gap."""
         standing, share = self._standing, self._share(usage)
-        gain = standing.upper - self._mixed_value(beyond.value, usage)
-        if standing.best is not None and gain > _WORTH_MIXING * standing.gap * standing.upper:
+        if standing.best is not None and self._may_mix(self._verified_order, beyond.value, usage):
             youla = plain_youla(self._iteration.formulation.stacked.source)
             first, second = (
                 youla.parameter(design.controller) for design in (beyond, standing.best)
             )
             yield Candidate(youla.controller(first.scaled(1 - share) + second.scaled(share)))
 
-    def _affordable_order(self) -> int:
-        """The highest order that there is time to verify."""
-        times = self._standing.budget.remaining / max(self._standing.verify_seconds, 1e-9)
+    def _affordable_order(self, share: float = 1.0) -> int:
+        """The highest order that a share of the time suffices to verify."""
+        times = share * self._standing.budget.remaining / max(self._standing.verify_seconds, 1e-9)
         return int(
             min(MAX_ORDER, self._verified_order * max(1, times) ** (1 / _VERIFICATION_POWER))
         )

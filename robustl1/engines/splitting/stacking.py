@@ -53,7 +53,8 @@ class StackedProblem:
 
     In the stacked loop, a limit of 1 is scaled to ``level``, so that it compares with the
     objective. A group's columns are multiplied by its entry of ``splits``, and its rows divided.
-    Each gain's rows are further multiplied by its entry of ``balances``.
+    Each gain's rows are further multiplied by its entry of ``balances``. If all are peak gains,
+    ``weights`` are further factors on single rows and columns, which the gauges undo.
     """
 
     source: Plant
@@ -62,6 +63,7 @@ class StackedProblem:
     level: float = 1.0
     splits: Array | None = None
     balances: Array | None = None
+    weights: tuple[Array, Array] | None = None
 
     @staticmethod
     def of(problem: Problem) -> StackedProblem:
@@ -123,6 +125,11 @@ class StackedProblem:
         """``balances``, by default ones."""
         return np.ones(len(self._layout[0])) if self.balances is None else self.balances
 
+    @property
+    def channel_weights(self) -> tuple[Array, Array]:
+        """``weights``, by default ones."""
+        return self.weights or (np.ones(self.shape[0]), np.ones(self.shape[1]))
+
     def _size(self, part: _Part) -> float:
         """The gain of a block whose weighted term is 1."""
         level = 1.0 if part.sum < self.minimized else self.level
@@ -139,7 +146,7 @@ class StackedProblem:
         for part in self._layout[0]:
             rows[part.rows] = self._factor(part) / splits[part.group]
             cols[self.group_columns[part.group]] = splits[part.group]
-        return rows, cols
+        return rows * self.channel_weights[0], cols * self.channel_weights[1]
 
     @cached_property
     def _embedded(self) -> tuple[Plant, Array]:
@@ -162,6 +169,11 @@ class StackedProblem:
             scales = system.state_scales() if system.order > len(states) else np.ones(len(states))
             system = system.rescaled_states(scales)
             states = np.eye(len(states), system.order, k=left.order) * scales
+        if self.weights is not None:
+            on_rows, on_cols = self.weights
+            system = system.scaled(
+                [*on_rows] + [1.0] * source.nmeas, [*on_cols] + [1.0] * source.ncon
+            )
         inputs = *signal_names("w", self.shape[1]), *source.inputs[source.nw :]
         outputs = *signal_names("z", self.shape[0]), *source.outputs[source.nz :]
         return replace(picked, system=system, inputs=inputs, outputs=outputs), states
@@ -197,6 +209,8 @@ class StackedProblem:
             cols, limited = self.group_columns[part.group], part.sum >= self.minimized
             delay = 0 if part.term.homogeneous else _dead_time(factors, part.rows, cols)
             gauge = part.term.gauge(self._factor(part) / unit, delay)
+            if self.weights is not None:
+                gauge = PeakGauge(1 / np.outer(self.weights[0][part.rows], self.weights[1][cols]))
             size = self._size(part) / (unit if limited else 1.0)
             sums[part.sum].append(Block(part.rows, cols, gauge, size))
         height, width = shape = self.shape

@@ -36,6 +36,8 @@ class Gauge(ABC):
     homogeneous = True
     #: Whether a window's `grid_gain` can differ from `gain`.
     gridded = False
+    #: Whether each entry may have a step size of its own. See `PeakGauge`.
+    separable = False
     #: The frequencies that count, in rad/sample, if not all do.
     band: tuple[float, float] | None = None
     #: The share of the solver's accuracy to which Newton's method must settle the target.
@@ -60,6 +62,10 @@ class Gauge(ABC):
     def relaxed(self) -> "Gauge":
         """The gauge for the first samples of a loop, times `taper`."""
         return self
+
+    def with_steps(self, times: Array) -> "Gauge":
+        """A `separable` gauge for the point ``G + step * times * T``."""
+        raise NotImplementedError
 
     def taper(self, length: int) -> Array:
         """Weights for the samples 0 to ``length`` with which a loop's gain is no larger."""

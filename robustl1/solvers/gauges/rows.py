@@ -5,7 +5,7 @@ the unit box, the box with a budget on each channel's sum, or the box within a b
 of a point is its projection onto that set, scaled by the row's level.
 """
 
-import math
+from abc import abstractmethod
 
 import numpy as np
 
@@ -39,10 +39,8 @@ def _excess(sizes: Array, levels: Array, work: Array) -> tuple[Array, Array]:
     return total, _sums(np.sign(work, out=work))
 
 
-class PeakGauge(Gauge):
-    """The unit box: the l1 norm."""
-
-    endless = True
+class _RowGauge(Gauge):
+    """A gain with one level a row."""
 
     def __init__(self) -> None:
         self._sizes = self._work = np.zeros(0)
@@ -55,32 +53,23 @@ class PeakGauge(Gauge):
         """See `Gauge`."""
         return Support(float(self.dual_gains(G).sum()))
 
-    def energy_ratio(self, shape: tuple[int, int]) -> float:
-        """See `Gauge`."""
-        return math.sqrt(shape[0])
-
-    def sample_ratio(self) -> float:
-        """See `Gauge`."""
-        return 1.0
-
     def levels(self, G: Array) -> list[float]:
         """See `Gauge`."""
         return self.dual_gains(G).tolist() if G.size else [1 / len(G)] * len(G)
 
     def tangents(self, levels: list[float], target: float) -> list[Line]:
         """See `Gauge`."""
-        gains, counts = self.cut(np.array(levels))
-        slopes = np.maximum(counts, _LEAST_SLOPE).tolist()
-        rows = zip(gains.tolist(), slopes, levels, strict=True)
+        gains, slopes = self.cut(np.array(levels))
+        rows = zip(gains.tolist(), slopes.tolist(), levels, strict=True)
         return [Line(gain + slope * level, slope, gain) for gain, slope, level in rows]
 
     def project(self, point: Array, levels: list[float], target: float) -> Array:
         """See `Gauge`."""
         return self._clip(point, np.array(levels))
 
+    @abstractmethod
     def gains(self, T: Array) -> Array:
         """The gain of each row."""
-        return _sums(np.abs(T)).sum(axis=1)
 
     def dual_gains(self, G: Array) -> Array:
         """The least numbers with ``<G_i, T_i> <= dual_gains(G)[i] * gains(T)[i]``."""
@@ -90,10 +79,9 @@ class PeakGauge(Gauge):
         """See `Gauge`."""
         self._sizes, self._work = np.abs(point), np.empty_like(point)
 
+    @abstractmethod
     def cut(self, levels: Array) -> tuple[Array, Array]:
         """The gain that each row keeps at its level, and how fast that falls with the level."""
-        total, count = _excess(self._sizes, levels, self._work)
-        return total.sum(axis=1), count.sum(axis=1)
 
     def _clip(self, point: Array, levels: Array) -> Array:
         top = _spread(levels, point)
@@ -101,21 +89,76 @@ class PeakGauge(Gauge):
         return np.maximum(self._work, -top, out=self._work)
 
 
-class _LimitedBox(PeakGauge):
-    """A part of the box. An infinite budget is all of it."""
+class PeakGauge(_RowGauge):
+    """The unit box: the l1 norm, of the loop with each channel multiplied by its weight."""
 
-    endless = False
+    endless = separable = True
+
+    def __init__(self, weights: Array | None = None, times: Array | None = None) -> None:
+        super().__init__()
+        self._weights = np.ones((1, 1)) if weights is None else weights
+        self._times = times
+
+    def with_steps(self, times: Array) -> Gauge:
+        """See `Gauge`."""
+        return PeakGauge(self._weights, times)
+
+    def energy_ratio(self, shape: tuple[int, int]) -> float:
+        """See `Gauge`."""
+        return float(np.linalg.norm(1 / np.broadcast_to(self._weights, shape).min(axis=1)))
+
+    def sample_ratio(self) -> float:
+        """See `Gauge`."""
+        return 1 / float(self._weights.min())
+
+    def gains(self, T: Array) -> Array:
+        """See `_RowGauge`."""
+        return (_sums(np.abs(T)) * self._weights).sum(axis=1)
+
+    def dual_gains(self, G: Array) -> Array:
+        """See `_RowGauge`."""
+        return (np.abs(G).max(axis=2) / self._weights).max(axis=1)
+
+    def prepare(self, point: Array, step: float) -> None:
+        """See `Gauge`. The buffers are kept, since a small step is mostly the cost of calls."""
+        if self._sizes.shape != point.shape or self._sizes.dtype != point.dtype:
+            self._sizes, self._work = np.empty_like(point), np.empty_like(point)
+            self._tops = np.empty_like(point, shape=(*point.shape[:2], 1))
+            times = np.ones(point.shape[2]) if self._times is None else self._times
+            self._costs = (1 / times[: point.shape[2]]).astype(point.dtype)
+            self._sums = np.empty((2, point[:, :, 0].size), dtype=point.dtype)
+            weights = np.broadcast_to(self._weights, point.shape[:2])
+            self._factors = np.stack([weights, weights**2])[:, :, :, None].astype(point.dtype)
+            self._floor = np.array([[0.0], [_LEAST_SLOPE * float(self._costs[-1])]])
+        np.abs(point, out=self._sizes)
+
+    def _thresholds(self, levels: Array) -> Array:
+        return np.multiply(self._factors[0], levels[:, None, None], out=self._tops)
+
+    def cut(self, levels: Array) -> tuple[Array, Array]:
+        """See `_RowGauge`."""
+        work = np.subtract(self._sizes, self._thresholds(levels), out=self._work)
+        lines = np.maximum(work, 0, out=work).reshape(-1, len(self._costs))
+        np.dot(lines, self._costs, out=self._sums[0])
+        np.dot(np.sign(lines, out=lines), self._costs, out=self._sums[1])
+        sums = self._sums.reshape(2, len(work), 1, -1) @ self._factors
+        gains, slopes = np.maximum(sums[:, :, 0, 0], self._floor)
+        return gains, slopes
+
+    def _clip(self, point: Array, levels: Array) -> Array:
+        tops = self._thresholds(levels)
+        return np.maximum(np.minimum(point, tops, out=self._work), -tops, out=self._work)
+
+
+class _LimitedBox(_RowGauge):
+    """A part of the box. An infinite budget is all of it."""
 
     def __init__(self, budgets: Array) -> None:
         super().__init__()
         self.budgets = np.minimum(budgets, _UNLIMITED)
 
-    def energy_ratio(self, shape: tuple[int, int]) -> float:
-        """A budget bounds the samples of a loop, not its energy."""
-        return math.inf
-
     def sample_ratio(self) -> float:
-        """See `Gauge`."""
+        """See `Gauge`. A budget bounds the samples of a loop, not its energy."""
         return 1 / min(1.0, float(self.budgets.min()))
 
 
@@ -128,11 +171,11 @@ class BudgetGauge(_LimitedBox):
         self._pivots = np.zeros(budgets.shape)
 
     def gains(self, T: Array) -> Array:
-        """See `PeakGauge`."""
+        """See `_RowGauge`."""
         return largest_sums(T, self.budgets).sum(axis=1)
 
     def dual_gains(self, G: Array) -> Array:
-        """See `PeakGauge`."""
+        """See `_RowGauge`."""
         spent = (_sums(np.abs(G)) / self.budgets).max(axis=1)
         return np.maximum(super().dual_gains(G), spent)
 
@@ -143,7 +186,7 @@ class BudgetGauge(_LimitedBox):
         self._pivots = self._ranked.largest(np.ceil(self.budgets))
 
     def cut(self, levels: Array) -> tuple[Array, Array]:
-        """See `PeakGauge`."""
+        """See `_RowGauge`."""
         # The projection is clip(size - floor, 0, level), with the floor that spends the budget.
         # It lies within one level of the sample on which the budget runs out.
         level, budgets = levels[:, None], self.budgets
@@ -161,7 +204,7 @@ class BudgetGauge(_LimitedBox):
             floors = newton if step < 5 or step % 2 else (low + high) / 2
         self._floors = floors
         slopes = saturated + np.where(floors > 0, (budgets - saturated) ** 2 / partial, 0.0)
-        return (upper + budgets * floors).sum(axis=1), slopes.sum(axis=1)
+        return (upper + budgets * floors).sum(axis=1), np.maximum(slopes.sum(axis=1), _LEAST_SLOPE)
 
     def _clip(self, point: Array, levels: Array) -> Array:
         self.cut(levels)  # the floors follow the levels
@@ -198,11 +241,11 @@ class EllipsoidGauge(_LimitedBox):
     """The box with ``sum_k d_j(k)^2 <= budgets[i, j]``."""
 
     def gains(self, T: Array) -> Array:
-        """See `PeakGauge`."""
+        """See `_RowGauge`."""
         return ellipsoidal_sums(T, self.budgets).sum(axis=1)
 
     def dual_gains(self, G: Array) -> Array:
-        """See `PeakGauge`."""
+        """See `_RowGauge`."""
         spent = np.sqrt(_sums(G * G) / self.budgets).max(axis=1)
         return np.maximum(super().dual_gains(G), spent)
 
@@ -214,11 +257,12 @@ class EllipsoidGauge(_LimitedBox):
         self._at_knee = _excess(self._sizes, self._knees, self._work)[0]
 
     def cut(self, levels: Array) -> tuple[Array, Array]:
-        """See `PeakGauge`."""
+        """See `_RowGauge`."""
         total, count = _excess(self._sizes, levels, self._work)
         short = self._knees - levels[:, None]
         total = np.where(short > 0, self._at_knee + self.budgets * short, total)
-        return total.sum(axis=1), np.where(short > 0, self.budgets, count).sum(axis=1)
+        slopes = np.where(short > 0, self.budgets, count).sum(axis=1)
+        return total.sum(axis=1), np.maximum(slopes, _LEAST_SLOPE)
 
     def _clip(self, point: Array, levels: Array) -> Array:
         shrink = np.minimum(1.0, levels[:, None] / np.maximum(self._knees, 1e-300))
