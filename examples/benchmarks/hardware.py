@@ -43,13 +43,21 @@ def describe(machine: Machine, goal: rl.PeakGain | rl.IntegratedError, K: ct.Sta
     )
 
 
-def run(machine: Machine, seconds: float, tol: float) -> None:
-    P, goal = machine.plant, rl.PeakGain(machine.errors)
+def specifications(machine: Machine, disk: float) -> tuple[rl.PeakGain | rl.IntegratedError, list]:
+    """The objective and the limits."""
+    goal = rl.PeakGain(machine.errors)
     if machine.integral_action:
         goal = rl.IntegratedError(machine.errors, machine.loads)
-    disk = min(FAIR_DISK_MARGIN, rl.margins(P, machine.baseline).disk)
     limits = [rl.PeakGain(name) <= 1 for name in machine.limited]
-    limits += [rl.DiskMargin() >= disk, rl.DelayMargin() >= P.dt]
+    return goal, [*limits, rl.DiskMargin() >= disk, rl.DelayMargin() >= machine.plant.dt]
+
+
+def fair_disk_margin(machine: Machine) -> float:
+    return min(FAIR_DISK_MARGIN, rl.margins(machine.plant, machine.baseline).disk)
+
+
+def run(machine: Machine, seconds: float, tol: float) -> None:
+    P, (goal, limits) = machine.plant, specifications(machine, fair_disk_margin(machine))
     began = time.perf_counter()
     result = rl.L1Design(P, minimize=goal, subject_to=limits).solve(time_limit=seconds)
     spent = time.perf_counter() - began

@@ -1,7 +1,8 @@
 """Eight physical plants, each with the controller that an engineer would try first.
 
 The models are after the sources that their docstrings name. Loads, noise and limits were chosen
-here. Each disturbance is scaled to a bound of 1, and so is each limited output.
+here. Each disturbance is scaled to a bound of 1, and so is each limited output. Each machine can be
+sampled a whole number of times ``faster``.
 """
 
 import itertools
@@ -126,9 +127,9 @@ def twice(G: ct.StateSpace) -> ct.StateSpace:
     return ct.ss(G.A, G.B, np.vstack([G.C, G.C]), np.vstack([G.D, G.D]), G.dt)
 
 
-def dc_motor() -> Machine:
+def dc_motor(faster: int = 1) -> Machine:
     """After the position servo of the Control Tutorials for MATLAB and Simulink, with its PID."""
-    J, b, K, R, L, dt = 3.2284e-6, 3.5077e-6, 0.0274, 4.0, 2.75e-6, 1e-3
+    J, b, K, R, L, dt = 3.2284e-6, 3.5077e-6, 0.0274, 4.0, 2.75e-6, 1e-3 / faster
     A = [[0, 1, 0], [0, -b / J, K / J], [0, -K / L, -R / L]]
     G = twice(sampled(A, [[0, 0], [1 / J, 0], [0, 1 / L]], [[1, 0, 0]], dt))
     return machine(
@@ -136,63 +137,64 @@ def dc_motor() -> Machine:
     )
 
 
-def fopdt() -> Machine:
+def fopdt(faster: int = 1) -> Machine:
     """A lag with dead time, and the PI of Skogestad's SIMC rule."""
-    time, delay, dt = 10.0, 3.0, 0.5
+    time, delay, dt = 10.0, 3.0, 0.5 / faster
     G = twice(lag(1.0, time, delay, dt) * ct.ss([], [], [], [[1, 1]], dt))
     kp = time / (2 * delay)
     first = "PI", pid(dt, kp, kp / min(time, 8 * delay))
     return machine(G, {"load": 1.0}, ["error"], {}, [2], [0.01], first)
 
 
-def wood_berry() -> Machine:
+def wood_berry(faster: int = 1) -> Machine:
     """After Wood and Berry's distillation column, with PI loops by Luyben's BLT rule."""
     rows = [
         [(3.8, 14.9, 8), (12.8, 16.7, 1), (-18.9, 21.0, 3)],
         [(4.9, 13.2, 3), (6.6, 10.9, 7), (-19.4, 14.4, 3)],
     ]
-    entries = ct.append(*(lag(*entry, 1.0) for row in rows for entry in row))
+    dt = 1.0 / faster
+    entries = ct.append(*(lag(*entry, dt) for row in rows for entry in row))
     G = np.kron(np.eye(2), np.ones((1, 3))) * entries * np.tile(np.eye(3), (2, 1))
-    first = "PI", ct.append(pid(1.0, 0.375, 0.375 / 8.29), pid(1.0, -0.075, -0.075 / 23.6))
+    first = "PI", ct.append(pid(dt, 0.375, 0.375 / 8.29), pid(dt, -0.075, -0.075 / 23.6))
     return machine(twice(G), {"feed": 0.34}, ["top", "bottom"], {}, [0.3] * 2, [0.02] * 2, first)
 
 
-def quadruple_tank() -> Machine:
+def quadruple_tank(faster: int = 1) -> Machine:
     """After Johansson's four tanks, at the operating point with an unstable zero."""
     areas, times = np.array([28, 32, 28, 32]), np.array([63, 91, 39, 56])
     (g1, g2), (k1, k2) = (0.43, 0.34), (3.14, 3.29)
     A = np.diag(-1 / times) + np.diag(areas[2:] / areas[:2] / times[2:], 2)
     flows = [[0, 0, g1 * k1, 0], [0, 0, 0, g2 * k2], [1, 0, 0, (1 - g2) * k2]]
     B = np.array([*flows, [0, 1, (1 - g1) * k1, 0]]) / areas[:, None]
-    G = sampled(A, B, np.vstack([np.eye(2, 4), 0.5 * np.eye(2, 4)]), 5.0)
+    G = sampled(A, B, np.vstack([np.eye(2, 4), 0.5 * np.eye(2, 4)]), 5.0 / faster)
     return machine(G, {"inflow1": 1, "inflow2": 1}, names("level", 2), {}, [2] * 2, [0.02] * 2)
 
 
-def quarter_car() -> Machine:
+def quarter_car(faster: int = 1) -> Machine:
     """After MathWorks' active suspension, with an ideal actuator in kN."""
     mb, mw, bs, ks, kt = 300.0, 60.0, 1000.0, 16000.0, 190000.0
     body, wheel = np.array([-ks, -bs, ks, bs]) / mb, np.array([ks, bs, -ks - kt, -bs]) / mw
     B = [[0, 0], [0, 1e3 / mb], [0, 0], [kt / mw, -1e3 / mw]]
     C, D = [body, [1, 0, -1, 0], [1, 0, -1, 0], [0, 1, 0, 0]], [B[1], *np.zeros((3, 2))]
-    G = sampled([[0, 1, 0, 0], body, [0, 0, 0, 1], wheel], B, C, 0.005, D)
+    G = sampled([[0, 1, 0, 0], body, [0, 0, 0, 1], wheel], B, C, 0.005 / faster, D)
     scales = {"stroke": 0.05}
     return machine(G, {"road": 0.01}, ["acceleration"], scales, [2.5], [2e-4, 2e-3], None, False)
 
 
-def cart_pendulum() -> Machine:
+def cart_pendulum(faster: int = 1) -> Machine:
     """After the inverted pendulum of the Control Tutorials for MATLAB and Simulink."""
     M, m, b, inertia, length, g = 0.5, 0.2, 0.1, 0.006, 0.3, 9.8
     masses = np.linalg.inv([[M + m, -m * length], [-m * length, inertia + m * length**2]])
     forces = masses @ [[0, -b, 0, 0, 1, 1], [0, 0, m * g * length, 0, 0, 0]]
     AB = np.array([np.eye(6)[1], forces[0], np.eye(6)[3], forces[1]])
     C = [[1, 0, 0, 0], [0, 0, 10, 0], [1, 0, 0, 0], [0, 0, 1, 0]]
-    G = sampled(AB[:, :4], AB[:, 4:], C, 0.01)
+    G = sampled(AB[:, :4], AB[:, 4:], C, 0.01 / faster)
     return machine(G, {"push": 1}, ["position", "angle"], {}, [10], [2e-4, 8e-4], None, False)
 
 
-def two_mass_drive() -> Machine:
+def two_mass_drive(faster: int = 1) -> Machine:
     """After Szabat and Orlowska-Kowalska's drive with an elastic shaft, with their PI."""
-    motor, load, shaft, damping, dt = 0.203, 0.203, 0.0026, 0.05, 0.002
+    motor, load, shaft, damping, dt = 0.203, 0.203, 0.0026, 0.05, 0.002 / faster
     torque = np.array([damping, -damping, 1])
     A = [-torque / motor, torque / load, [1 / shaft, -1 / shaft, 0]]
     G = sampled(A, [[0, 1 / motor], [-1 / load, 0], [0, 0]], [[0, 1, 0], [1, 0, 0]], dt)
@@ -200,9 +202,9 @@ def two_mass_drive() -> Machine:
     return machine(G, {"load": 0.5}, ["speed"], {}, [3], [1e-3], first)
 
 
-def buck() -> Machine:
+def buck(faster: int = 1) -> Machine:
     """After Erickson and Maksimovic's averaged buck converter, with one sample to compute in."""
-    supply, L, C, R, r_L, r_C, dt = 12.0, 22e-6, 100e-6, 2.5, 0.03, 0.01, 1e-5
+    supply, L, C, R, r_L, r_C, dt = 12.0, 22e-6, 100e-6, 2.5, 0.03, 0.01, 1e-5 / faster
     volts = np.array([r_C, 1, -r_C, 0]) * R / (R + r_C)  # from [current, charge, load, duty]
     AB = np.array([([-r_L, 0, 0, supply] - volts) / L, ([1, 0, -1, 0] - volts / R) / C])
     G = sampled(AB[:, :2], AB[:, 2:], [volts[:2]], dt, [volts[2:]])
@@ -210,7 +212,7 @@ def buck() -> Machine:
     return machine(twice(G * late), {"load": 1}, ["voltage"], {}, [0.4], [0.004])
 
 
-MACHINES: list[Callable[[], Machine]] = [
+MACHINES: list[Callable[..., Machine]] = [
     dc_motor,
     fopdt,
     wood_berry,
