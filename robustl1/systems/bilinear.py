@@ -2,12 +2,13 @@
 
 import numpy as np
 
+from robustl1.systems.origin import at_origin
 from robustl1.systems.realization import Realization
 
 # A discrete pole this small is a delay, which has no rate.
 _DEADBEAT = 1e-2
-# A pole is an integrator this far below the fastest, or where rounding scatters a double one.
-_SLOW, _SCATTER = 1e-5, 1e-7
+# A pole this far below the median is an integrator with a leak. One fast pole moves no median.
+_SLOW = 1e-5
 # Into the unstable side, by odd digits that meet no pole of the user's.
 _DIRECTION = 0.3123 + 1j
 
@@ -30,8 +31,8 @@ def typical_point(system: Realization, discrete: bool) -> tuple[complex, float]:
 
     The mean is geometric, in rad/s or rad/sample, and integrators do not count.
     """
-    poles = np.log(system.poles[np.abs(system.poles) > _DEADBEAT]) if discrete else system.poles
-    rates = np.abs(poles)
-    rates = rates[rates > max(_SLOW * rates.max(initial=0.0), _SCATTER * np.linalg.norm(system.A))]
+    poles = system.poles[~at_origin(system, discrete)]
+    rates = np.abs(np.log(poles[np.abs(poles) > _DEADBEAT] + 0j) if discrete else poles)
+    rates = rates[rates > _SLOW * np.median(rates)] if rates.size else rates
     rate = float(np.exp(np.log(rates).mean())) if rates.size else 1.0
     return (np.exp(rate * _DIRECTION) if discrete else rate * _DIRECTION), rate
