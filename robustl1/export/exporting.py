@@ -257,7 +257,7 @@ def _assurance(
     verdict = getattr(result, "robust_stability", None)
     inputs = ", ".join(result.closed_loop.input_labels[j] for j in _disturbances(result))
     where = "the nominal plant, without its uncertainty" if verdict else "the design's plant"
-    yield f"These sizes hold from rest, on {where}, while each of {inputs} stays within [-1, 1]."
+    yield f"These sizes hold from rest, on {where}, with {inputs} within [-1, 1]."
     proved = {
         plant: ", ".join(claim.name for claim in claims if claim.status == "proved")
         for plant, claims in report._by_plant().items()

@@ -10,6 +10,7 @@ from robustl1.errors import OptionError
 from robustl1.matlab.arguments import given, plain
 from robustl1.matlab.lti.classes import gives_models
 from robustl1.matlab.settings import RICCATI, solve_options
+from robustl1.matlab.synthesis import announced
 from robustl1.models.weighted import augw
 from robustl1.results import Result
 from robustl1.runtime.arrays import real_values
@@ -67,14 +68,14 @@ def hinfsyn(
     counts = given({"nmeas": plain(nmeas), "ncon": plain(ncon)})
     levels = [x for arg in numbers[:2] for x in real_values("gamma", arg, infinite=True).flat]
     if len(levels) < 2 and not {"gmin", "gmax"} & set(chosen):
-        return hinf.hinfsyn(P, **counts, gamma=levels[0] if levels else None, **chosen)
+        return announced(hinf.hinfsyn(P, **counts, gamma=levels[0] if levels else None, **chosen))
     levels = levels or [chosen.pop("gmin", 0.0), chosen.pop("gmax", np.inf)]
     if len(levels) != 2 or not 0 <= levels[0] <= levels[1] or {"gmin", "gmax"} & set(chosen):
         raise OptionError("gamma must be one level, or one range with 0 <= gmin <= gmax.")
     least, most = levels
     best = hinf.hinfsyn(P, **counts, **chosen)
     if least <= best.gamma <= most:
-        return best
+        return announced(best)
     return hinf.hinfsyn(P, **counts, gamma=least if best.gamma < least else most, **chosen)
 
 
@@ -149,4 +150,5 @@ def h2syn(
     keywords = settings | {"tol": tol, "time_limit": time_limit}
     meanings = {name: keyword for name, keyword in RICCATI.items() if keyword in (None, "tol")}
     chosen = solve_options(hinf.h2syn, [opts, *more], keywords, meanings)
-    return hinf.h2syn(P, **given({"nmeas": plain(nmeas), "ncon": plain(ncon)}), **chosen)
+    counts = given({"nmeas": plain(nmeas), "ncon": plain(ncon)})
+    return announced(hinf.h2syn(P, **counts, **chosen))

@@ -8,11 +8,25 @@ from robustl1.designs.hard_soft import HardSoftRandomized
 from robustl1.designs.l1 import L1Design
 from robustl1.designs.purified import PurifiedOutputLaw
 from robustl1.designs.robust import RobustL1BB
+from robustl1.errors import warn
 from robustl1.matlab.arguments import given, plain
 from robustl1.matlab.lti.classes import adopted
 from robustl1.matlab.settings import Options, solve_options
 from robustl1.models.weighted import augw
 from robustl1.results import Result
+
+# A gap that could change what an engineer concludes from gamma
+_WIDE_GAP = 0.1
+
+
+def announced(result: Result) -> Result:
+    """Warn of a search that ended far from its bound. A script unpacks it, and sees no status."""
+    if result.status in ("stalled", "time_limit") and result.gap > _WIDE_GAP:
+        warn(
+            f"The search ended ({result.status}) at gamma = {result.gamma:.4g}, and a controller "
+            f"as good as {result.lower_bound:.4g} is not ruled out. Print the result for its notes."
+        )
+    return result
 
 
 def _design(
@@ -21,7 +35,7 @@ def _design(
     P, nmeas, ncon = plant
     problem = {name: plain(value) for name, value in problem.items()}
     design = cls(P, **given({"nmeas": plain(nmeas), "ncon": plain(ncon)}), **problem)
-    return adopted(design.solve(**solve_options(design.solve, [opts], keywords)))
+    return adopted(announced(design.solve(**solve_options(design.solve, [opts], keywords))))
 
 
 def l1syn(

@@ -241,7 +241,7 @@ def test_the_sizes_of_a_robust_design_count_its_disturbances_alone(tmp_path):
     K, G = code.controller, ct.ss(1.1, 1, 1, 0, 1)
     to_control = ct.feedback(K * G, 1, 1)
     assert code.output_peaks == pytest.approx([rl.l1norm(to_control)], rel=1e-4)
-    assert "each of load stays" in " ".join(code.header.read_text().replace("*", " ").split())
+    assert "with load within" in " ".join(code.header.read_text().replace("*", " ").split())
 
 
 def test_the_header_warns_of_a_design_without_robust_stability(tmp_path):

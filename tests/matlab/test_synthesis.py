@@ -97,3 +97,21 @@ def test_hardsoftsyn_tells_no_scalings_from_the_default():
     P, blocks = rl.examples.two_masses(), rl.examples.two_masses_blocks()
     with pytest.raises(rl.InfeasibleError, match=r"10\.54"):
         m.hardsoftsyn(P, 1, 1, blocks, scalings=None)
+
+
+def test_a_search_that_ends_far_from_its_bound_warns():
+    with pytest.warns(rl.RobustL1Warning, match="is not ruled out"):
+        assert m.l1syn(rl.examples.multiblock(), time_limit=1e-9).status == "time_limit"
+
+
+def test_one_very_fast_pole_of_a_weight_does_not_hide_the_others():
+    s = m.tf("s")
+    plant, fast = 1 / (s * s + s + 1), m.makeweight(0.01, [500 * np.pi, 0.02], 100)
+    slow = m.makeweight(100, [6 * np.pi, 0.02], 0.01)
+    for effort in (0.3 / (s + 1) ** 2, 0.01):
+        result = m.mixsyn(plant, slow, effort, fast)
+        points = 1j * np.logspace(-3, 7, 2000)
+        K, L = result.controller(points), result.controller(points) * plant(points)
+        rows = np.array([slow(points), (effort * s**0)(points) * K, fast(points) * L]) / (1 + L)
+        assert result.status == "optimal" and result.gamma < 0.31
+        assert np.linalg.norm(rows, axis=0).max() == pytest.approx(result.gamma, rel=0.01)
