@@ -19,7 +19,7 @@ from robustl1.certificates.correction import Correctable, Correction
 from robustl1.certificates.duality import Affine, Allowance, Factors, Inequality
 from robustl1.certificates.q_energy import Rectangle, Sight, largest_gain, sight
 from robustl1.certificates.steady import SteadyGains, oscillating_gains
-from robustl1.runtime.budget import overdue
+from robustl1.runtime.budget import Budget, overdue
 from robustl1.systems.kautz import KautzBasis
 from robustl1.systems.rank import NO_EFFECT
 from robustl1.systems.realization import Array
@@ -208,14 +208,15 @@ class Prover:
         fades = not self._gains.plain and self.has_steady_zero
         best, slack, margin = 0.0, math.inf, margin * (4 if self._by_samples or fades else 1)
         while True:
-            length = min(G.shape[2] + margin, longest)
+            length, watch = min(G.shape[2] + margin, longest), Budget()
             proof, hope = self._proof(dual, length, accuracy, endless)
             if self._witness is not None:
                 self._witness(proof)
             best = max(best, proof.inequality.bound(proof.product, proof.size))
             slack, before = proof.inequality.slack, slack
             idle = not self._gains.plain and slack > before * (_SLOW if best else _HOPELESS)
-            if max(best, known) >= (1 - accuracy) * hope or idle or overdue() or margin >= widest:
+            late = overdue(watch.elapsed * (G.shape[2] + 4 * margin) / length)
+            if max(best, known) >= (1 - accuracy) * hope or idle or late or margin >= widest:
                 return best
             margin *= 4
 

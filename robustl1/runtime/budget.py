@@ -109,9 +109,9 @@ def _until(deadline: float) -> Budget:
     return Budget(max(0.0, deadline - time.time()))
 
 
-def overdue() -> bool:
-    """Whether a running search is clearly past its time limit."""
-    return not all(budget.allows(0.0) for budget in _IN_FORCE.get())
+def overdue(after: float = 0.0) -> bool:
+    """Whether a running search is clearly past its time limit, now or ``after`` some seconds."""
+    return not all(budget.allows(after) for budget in _IN_FORCE.get())
 
 
 @cache

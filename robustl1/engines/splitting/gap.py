@@ -26,6 +26,8 @@ _LEAST_SHARE = 0.5
 _SHORT, _FAR_SHORT = 0.15, 0.25
 # In steps: the cost of a review, of a design to verify, and the least for which a window grows
 _REVIEW_STEPS, _DESIGN_STEPS, _GROWTH_STEPS = 70, 20, 150
+# The cost of a proof, in steps on a window as long as its dual
+_PROOF_STEPS = 20
 # With channels that no gain reads, a longer window and its proof need this many times the steps.
 _UNCOVERED_COST = 4
 # A relaxation that needs this many times the window's length shows the window to be too short.
@@ -88,6 +90,8 @@ class GapSearch:
         self._review_seconds = 0.0
         #: The size of the last window whose own dual fell short of a relaxation's.
         self._outdone = 0
+        #: By how much the last estimate of a relaxation with a tail exceeded its proof.
+        self._overrated = 0.0
         self._least_tol = 0.0 if standing.threshold is None else _UNDECIDABLE
         if standing.best is not None and iteration.solver.program.limits:
             iteration.know(standing.best.controller)
@@ -247,7 +251,11 @@ class GapSearch:
         )
         if fresh and iteration.periodic and iteration.formulation.prover.has_steady_zero:
             yield from self._prove_steady(G, budget.share(_DEAR))
-        for dual in iteration.duals() if fresh and self._outdone != iteration.size else ():
+        # Without a relaxation, a tail's dual proves little. That is still better than no bound.
+        direct = self._outdone != iteration.size if iteration.periodic else self._late
+        for dual in iteration.duals() if fresh and direct else ():
+            if not budget.allows(_PROOF_STEPS * iteration.pace * dual.causal.size / iteration.size):
+                break
             if self.lower >= promised - _SHORT * size or self.finished or budget.remaining == 0:
                 break
             yield from self._prove(dual, iteration.length // 2)
@@ -255,9 +263,9 @@ class GapSearch:
         if self.lower < promised - _FAR_SHORT * size and not self.finished and not self._late:
             if self._needs_tail:
                 return True
-            direct = self.lower
+            before = self.lower
             grow = yield from self._relax(promised - _SHORT * size)
-            self._outdone = iteration.size if self.lower > direct else self._outdone
+            self._outdone = iteration.size if self.lower > before else self._outdone
             if grow and self._early and self._may_grow(iteration):
                 return True
         began, needed = budget.elapsed, self._standing.verify_seconds
@@ -318,7 +326,7 @@ class GapSearch:
         work = max(_LEAST_STEPS, steps) * (iteration.size + _OVERHEAD)
         goal, grown = min(goal, self._standing.upper * (1 - 0.95 * tol)), relaxation.iterations
         mark = 0, -math.inf
-        while work > 0 and relaxation.dual.value < goal and not self._late:
+        while work > 0 and relaxation.dual.value < goal + self._overrated and not self._late:
             taken = relaxation.advance(self._budget)
             yield Steps(taken)
             work -= taken * (relaxation.size + _OVERHEAD)
@@ -347,7 +355,9 @@ class GapSearch:
             converged = (
                 promised >= goal or relaxation.upper - promised < (promised - self.lower) / 4
             )
-            if converged and self.lower < promised * (1 - 0.1 * tol) and not self.finished:
+            if not iteration.periodic:  # its correction is exact only once it has converged
+                self._overrated = max(0.0, promised - self.lower)
+            elif converged and self.lower < promised * (1 - 0.1 * tol) and not self.finished:
                 # Either the estimate charges too little, or the window wraps too much around.
                 if self._ball and relaxation.solver.stray_price < _DISTRUSTED:
                     relaxation.distrust()

@@ -133,6 +133,8 @@ class PrimalDualIteration:
         solver, unit = self.solver, self.formulation.unit
         count = min(max(_FEWEST_STEPS, solver.iterations // 12), _MOST_STEPS)
         count, began = min(count, max(2, 2 * MAX_WINDOW // self.size)), budget.elapsed
+        if count * self.pace > budget.remaining:
+            count = max(2, int(budget.remaining / self.pace))
         now = self.now = solver.run(count)
         self.pace = (budget.elapsed - began) / count
         self.iterations += count

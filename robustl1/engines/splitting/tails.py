@@ -201,8 +201,8 @@ class TailIteration(PrimalDualIteration):
         return relaxed
 
     def duals(self) -> Iterator[Dual]:
-        """See `PrimalDualIteration`. Only the relaxation has one that is blind to every Q."""
-        if self.truncated:
+        """See `PrimalDualIteration`. Only the relaxation's is nearly blind to every Q."""
+        if self.truncated or not self.formulation.notch:
             G, window = self.dual.sequence.astype(float), self.window
             level = G[:, :, -1] if isinstance(window, EndlessWindow) else None
             yield Dual(window.dual_coordinates(G), tail=window.basis, level=level)
