@@ -34,6 +34,8 @@ _FREE_TOL, _FREE_TIME, _UNBOUNDED_TIME = 0.8, 0.6, 0.15
 _WITHIN, _RICCATI_TIME = 0.97, 0.25
 # An H2 optimum this far below the open loop may be zero, and then the first controller is optimal.
 _VANISHING = 1e-4
+# With so many states, a loop is verified in milliseconds, even after the time is up.
+_FEW_STATES = 16
 
 
 def formulate(problem: Problem) -> Formulation:
@@ -72,6 +74,7 @@ def _is_quick(problem: Problem, formulation: Formulation, standing: Standing) ->
     if problem.limits or standing.best or youla.h2_norm <= _VANISHING * problem.scale:
         return False
     small = formulation.quick_length * youla.H.D.size <= SMALL_WINDOW
+    small &= youla.U.order <= _FEW_STATES
     return small and all(youla.shape) and not _needs_ball(formulation, False, standing)
 
 

@@ -118,7 +118,8 @@ class Formulation:
             return None
         old, new = ((each.unbounded or each).factors.youla for each in (self, found))
         worse = new.shape != old.shape or new.defect > max(_FAIR_DEFECT, 10 * old.defect)
-        return None if worse else found
+        lost = found.prover.discounted is None and self.prover.discounted is not None
+        return None if worse or lost else found
 
     def notched(self, width: float) -> Formulation | None:
         """The same problem on `notched_youla`, if it has such factors."""

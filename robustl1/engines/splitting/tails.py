@@ -35,6 +35,8 @@ _FIRST_DENSITY, _MOST_DENSITY, _REFINEMENT = 5.0, 15.0, 2**0.5
 _MOST_FUNCTIONS = 120
 # What a polynomial of this degree leaves of the head's last quarter is too quick for the tail.
 _DEGREE = 2
+# A head is also too short if so many steps leave this gap. An oscillation then outlasts it.
+_PATIENCE, _FAR_GAP = 400, 0.03
 # A notch is at first this share of the rate of the slowest mode, and narrows by the second factor.
 # It leaves a closed-loop pole of twice its width. A Riccati solver resolves none below the last.
 _NOTCH_SHARE, _NARROWING, _NARROWEST = 0.5, 6.0, 1.5e-6
@@ -171,7 +173,8 @@ class TailIteration(PrimalDualIteration):
         calm[:, :, late] = calm[:, :, late] @ smooth @ smooth.T
         value, usage = self.solver.program.values(calm)
         quick = abs(now.upper - value) + now.multiplier * abs(now.usage - usage)
-        return not self.settling and self._misses(quick)
+        stuck = self.solver.steps_here > _PATIENCE and self.gap > _FAR_GAP
+        return stuck or (not self.settling and self._misses(quick))
 
     def grow(self, finer: bool = False) -> None:
         """Double the head. A ``finer`` tail has more functions, and a narrower notch."""
