@@ -30,7 +30,8 @@ _PULL = 0.4
 _RESTART = 0.25
 # The step size changes by at most the root of this at a restart, so that one bad guess does little.
 _LARGEST_CHANGE = 4.0
-# Steps for the samples are given up if they make those of the taps this many times shorter.
+# With unread channels, steps for the samples can spoil the inverse of the normal matrix. They are
+# given up if they make those of the taps this many times shorter.
 _MOST_INEXACT = 25.0
 # The relative accuracy of the levels at first, and at best
 _ROUGH, _FINE = 0.05, 1e-5
@@ -118,7 +119,7 @@ class Splitting:
         start = window.resized(noise, window.taps) / self._tap_steps
         largest = largest_eigenvalue(normal, self._descent, start)
         self._tap_steps /= math.sqrt(largest)
-        if largest > _MOST_INEXACT and window.widths is None:
+        if largest > _MOST_INEXACT and not self.program.covered:
             self._enter(window, None)
 
     def _descent(self, gradient: Array) -> Array:

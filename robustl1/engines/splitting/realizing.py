@@ -58,6 +58,9 @@ class Realizer:
 
         most = min(self._affordable_order(), (4 if thorough else 2) * self._order)
         taps, tail = iteration.taps(iterate)
+        # The next model costs about as much as all before it.
+        whole = self._standing.budget
+        began = whole.elapsed
         Q = compress(
             taps,
             excess,
@@ -65,7 +68,7 @@ class Realizer:
             # A refit often does at a low order what truncation alone does at none.
             first=min(self._sufficient_order if thorough else self._order, most),
             most=most,
-            keep_trying=lambda: budget.remaining > 0,
+            keep_trying=lambda: budget.remaining > 0 and whole.allows(whole.elapsed - began),
             refit=refit if thorough and iterate.usage <= 1 and iteration.periodic else None,
         )
         passed, formulation = excess(Q) <= 0, iteration.formulation
