@@ -17,6 +17,7 @@ from robustl1.systems.realization import Array
 from robustl1.verification.claims import Quantity, Statement, SumClaim
 
 _LIFTING = "lifting", "the matrix exponentials of the lifted plant are taken as they were computed"
+_CUT_SHORT = "between_samples", "the time ran out before it was measured"
 _LATE = "a disturbance arrives through several delays, which has no proof in ball arithmetic"
 
 
@@ -26,7 +27,9 @@ def in_continuous_time(statement: Statement, result: Any) -> Statement:
     if hasattr(result, "_bounds"):
         claims = [*_restated(statement.inequalities, result)]
     if isinstance(found := result._between, BetweenSamples):
-        claims.append(_between_claim(found, result))
+        # A measurement that was cut short is not kept, so the result does not state it.
+        kept = hasattr(result, "_kept_between")
+        claims.append(_between_claim(found, result) if kept else _CUT_SHORT)
     inequalities = tuple(claim for claim in claims if isinstance(claim, SumClaim))
     others = [claim for claim in claims if not isinstance(claim, SumClaim)]
     lifted = any("upper_left" in term.data for claim in inequalities for term in claim.terms)

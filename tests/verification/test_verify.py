@@ -237,3 +237,10 @@ def test_bad_arguments():
 def test_a_loop_that_is_exactly_zero(design):
     result = design(ct.ss(1.5, [[0, 1]], [[1], [1]], 0, 1), 1, 1)
     assert result.gamma == 0 and rl.verify(result)["gamma"].enclosure == (0, 0)
+
+
+def test_a_gain_between_samples_that_was_cut_short_is_not_claimed(ticking_clock):
+    P = ct.ss([[0, 1], [-100, -1]], [[0, 0], [100, 100]], [[1, 0], [1, 0]], 0)
+    result = rl.L1Design(P, 1, 1, dt=0.05).solve()
+    assert "between_samples" in rl.verify(result, time_limit=1e-4).not_covered
+    assert rl.verify(result)["between_samples"].status == "proved"
