@@ -29,6 +29,8 @@ from robustl1.verification.statement import statement_of
 # A proof that fails for lack of digits is tried again with the next number of bits.
 _BITS = (160, 480, 1440)
 _LOWER_BOUND = Claim("lower_bound", "not covered", note="it is a claim about all other controllers")
+# Stating the claims may measure the gain between samples, which must leave time for the proofs.
+_STATING_SHARE = 0.3
 _TIME = "the time ran out; raise time_limit"
 
 
@@ -78,7 +80,9 @@ def verify(result: Any, *, time_limit: float = 60) -> Verification:
         if isinstance(result, FiniteHorizonResult):
             return Verification((*_finite_horizon(result, budget), _LOWER_BOUND))
         K = realize(result.controller, "controller")
-        return Verification((*_claims(result, statement_of(result), K, budget), _LOWER_BOUND))
+        with budget.share(_STATING_SHARE).in_force():
+            statement = statement_of(result)
+        return Verification((*_claims(result, statement, K, budget), _LOWER_BOUND))
 
 
 def verify_substitute(result: Result, K: Realization, tol: float, budget: Budget) -> Verification:
