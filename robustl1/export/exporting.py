@@ -19,7 +19,6 @@ from robustl1.files.paths import checked_path
 from robustl1.results import Result
 from robustl1.runtime import options
 from robustl1.runtime.budget import Budget
-from robustl1.systems.blocks import PerformanceBlock
 from robustl1.systems.convert import is_discrete, realize, to_statespace
 from robustl1.systems.realization import Array, Realization
 from robustl1.systems.rounded import feedback
@@ -220,12 +219,10 @@ def _peaks(result: Result, K: Realization) -> Array:
 
 def _disturbances(result: Result) -> list[int]:
     """The inputs of the loop, without those of uncertainty blocks if there are others."""
-    blocks, start = getattr(getattr(result, "robustness", None), "blocks", ()), 0
-    for block in blocks:
-        if isinstance(block, PerformanceBlock):
-            return list(range(start, start + block.rows))
-        start += getattr(block, "repeat", None) or block.rows
-    return list(range(result.closed_loop.ninputs))
+    layout = getattr(getattr(result, "robustness", None), "_layout", None)
+    if layout is None or layout.performance is None:
+        return list(range(result.closed_loop.ninputs))
+    return np.flatnonzero(layout.w == layout.performance).tolist()
 
 
 def _signals(
