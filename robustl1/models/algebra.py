@@ -41,7 +41,7 @@ from robustl1.systems.convert import (
     real_array,
     realize,
 )
-from robustl1.systems.realization import Array, reachability
+from robustl1.systems.realization import reachability
 
 Names = tuple[str, ...] | None
 
@@ -49,10 +49,6 @@ Names = tuple[str, ...] | None
 MAX_COPIES = 1000
 # From about the 50th power on, rounding hides the last copy of a parameter.
 _HIGHEST_POWER = 32
-_ILL_POSED = (
-    "The connection is not well posed: the feedthrough around a loop has gain 1. Check the signs, "
-    "or add dynamics to the loop."
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,7 +185,7 @@ def time_base(operands: Mapping[str, Expression]) -> TimeBase:
     )
 
 
-def _pair(first: Expression, second: Expression) -> TimeBase:
+def shared_time_base(first: Expression, second: Expression) -> TimeBase:
     """The common time base of two operands, whose names must agree before anything can cancel."""
     named_blocks(first.terms + second.terms)
     return time_base({"The first operand": first, "the second": second})
@@ -243,7 +239,7 @@ def apart(terms: improper.Terms, others: improper.Terms) -> improper.Terms:
     return terms
 
 
-def _repeated(value: Expression, count: int) -> improper.Terms:
+def times_identity(value: Expression, count: int) -> improper.Terms:
     """A scalar times the identity."""
     options.within_size_limit(
         "The product", (count * len(value.terms[0].M)) ** 2, "Reduce the scalar model first."
@@ -258,15 +254,18 @@ def _spread(value: Expression, shape: tuple[int, int]) -> improper.Terms:
     return tuple(t.mapped(np.ones((shape[0], 1)), np.ones((1, shape[1]))) for t in value.terms)
 
 
-def _describe(first: Expression, second: Expression) -> str:
+def describe_sizes(first: Expression, second: Expression) -> str:
+    """The start of a message about two operands that do not fit."""
     return "The operands are {} by {} and {} by {}".format(*first.shape, *second.shape)
 
 
 def add(first: Expression, second: Expression) -> Expression:
     """The sum. A scalar adds to every entry, as in python-control and MATLAB."""
-    dt, shape = _pair(first, second), max(first.shape, second.shape)
+    dt, shape = shared_time_base(first, second), max(first.shape, second.shape)
     if {first.shape, second.shape} - {shape, (1, 1)}:
-        raise PlantError(f"{_describe(first, second)}, so they cannot be added. Correct the sizes.")
+        raise PlantError(
+            f"{describe_sizes(first, second)}, so they cannot be added. Correct the sizes."
+        )
     terms = improper.add(_spread(first, shape), _spread(second, shape))
     whole = [e for e in (first, second) if e.shape == shape]
     inputs, outputs, partition = (
@@ -278,7 +277,7 @@ def add(first: Expression, second: Expression) -> Expression:
 
 def multiply(left: Expression, right: Expression, *, shared: bool = False) -> Expression:
     """``right`` and then ``left``. With ``shared``, the states that they have in common merge."""
-    dt, inputs, outputs = _pair(left, right), right.inputs, left.outputs
+    dt, inputs, outputs = shared_time_base(left, right), right.inputs, left.outputs
     factors, partition = None, None
     if left.product and right.product:
         factors = left.product * right.product
@@ -289,7 +288,7 @@ def multiply(left: Expression, right: Expression, *, shared: bool = False) -> Ex
         if other.shape != (1, 1):
             inputs, outputs, partition = other.inputs, other.outputs, other.partition
             rows, cols = other.shape
-            copies = replace(scalar, terms=_repeated(scalar, min(rows, cols)))
+            copies = replace(scalar, terms=times_identity(scalar, min(rows, cols)))
             after = rows < cols or (rows == cols and scalar is left)
             left, right = (copies, other) if after else (other, copies)
         else:
@@ -297,7 +296,7 @@ def multiply(left: Expression, right: Expression, *, shared: bool = False) -> Ex
             outputs = outputs or (right.outputs if left.is_static else None)
     elif left.shape[1] != right.shape[0]:
         raise PlantError(
-            f"{_describe(left, right)}, so they cannot be multiplied. Give the first as many "
+            f"{describe_sizes(left, right)}, so they cannot be multiplied. Give the first as many "
             "inputs as the second has outputs."
         )
     elif _is_per_channel(left):
@@ -405,7 +404,10 @@ def table_of(value: Any, name: str) -> list[list[Expression]]:
 def block_matrix(value: Any, name: str) -> Expression:
     """A matrix whose entries are numbers, matrices, systems and models."""
     table = table_of(value, name)
-    names = _joined([e.inputs for e in table[0]]), _joined([row[0].outputs for row in table])
+    names = (
+        joined_names([e.inputs for e in table[0]]),
+        joined_names([row[0].outputs for row in table]),
+    )
     whole = assemble(places(table), extent(table), name)
     return replace(whole, inputs=names[0], outputs=names[1])
 
@@ -428,7 +430,7 @@ def block_diagonal(parts: Sequence[Expression], name: str) -> Expression:
     dt = time_base({f"{name}[{i}]": part for i, part in enumerate(parts)})
     powers = range(max(len(part.terms) for part in parts))
     terms = improper.tidy(diagonal(*(_term(part, k) for part in parts)) for k in powers)
-    names = _joined([p.inputs for p in parts]), _joined([p.outputs for p in parts])
+    names = joined_names([p.inputs for p in parts]), joined_names([p.outputs for p in parts])
     return checked(Expression(terms, dt, *names))
 
 
@@ -436,65 +438,7 @@ def _term(value: Expression, power: int) -> Form:
     return value.terms[power] if power < len(value.terms) else improper.zeros(*value.shape)
 
 
-def _joined(parts: Sequence[Names]) -> Names:
+def joined_names(parts: Sequence[Names]) -> Names:
     """All the names, if every part has some and none repeats."""
     names = tuple(name for part in parts for name in part or ())
     return names if all(parts) and len(set(names)) == len(names) else None
-
-
-def wired(parts: Expression, feed: Array, loop: Array, gather: Array) -> Expression:
-    """`Form.wired`, for fixed improper values too."""
-    try:
-        if len(parts.terms) > 1 and improper.is_fixed(parts.terms):
-            terms = improper.terms_of(improper.fixed_value(parts.terms).wired(feed, loop, gather))
-        else:
-            terms = improper.tidy([parts.form.wired(feed, loop, gather)])
-    except np.linalg.LinAlgError:
-        raise PlantError(_ILL_POSED) from None
-    return checked(Expression(terms, parts.dt))
-
-
-def star(upper: Expression, lower: Expression, nu: int, ny: int) -> Expression:
-    """The star product over the last ``nu`` inputs and ``ny`` outputs of ``upper``."""
-    dt, (p1, m1), (p2, m2) = _pair(upper, lower), upper.shape, lower.shape
-    if nu > min(m1, p2) or ny > min(p1, m2) or m1 + m2 == nu + ny or p1 + p2 == nu + ny:
-        raise PlantError(
-            f"{_describe(upper, lower)}, so nu={nu} and ny={ny} do not leave an input and an "
-            "output. Make one model larger than the other, or lower the counts."
-        )
-    try:
-        form = upper.form.star(apart((lower.form,), upper.terms)[0], nu, ny)
-    except np.linalg.LinAlgError:
-        raise PlantError(_ILL_POSED) from None
-
-    def left(*sides: tuple[Names, range]) -> Names:
-        return _joined([names and tuple(names[i] for i in kept) for names, kept in sides if kept])
-
-    inputs = left((upper.inputs, range(m1 - nu)), (lower.inputs, range(ny, m2)))
-    outputs = left((upper.outputs, range(p1 - ny)), (lower.outputs, range(nu, p2)))
-    return checked(Expression(improper.tidy([form]), dt, inputs, outputs))
-
-
-def feedback(
-    forward: Expression,
-    back: Expression,
-    sign: float,
-    feedin: Sequence[int],
-    feedout: Sequence[int],
-) -> Expression:
-    """``back`` in a loop from some outputs of ``forward`` to some of its inputs."""
-    nu, ny = len(feedin), len(feedout)
-    if back.shape == (1, 1) and nu == ny:
-        back = replace(back, terms=_repeated(back, nu), inputs=None, outputs=None, factors=None)
-    if back.shape != (nu, ny):
-        raise PlantError(
-            f"The return path is {back.shape[0]} by {back.shape[1]}, but the loop needs it {nu} "
-            f"by {ny}. Correct the sizes."
-        )
-    outputs, inputs = map(np.eye, forward.shape)
-    form = forward.form.mapped(
-        np.vstack([outputs, outputs[list(feedout)]]),
-        np.hstack([inputs, sign * inputs[:, list(feedin)]]),
-    )
-    loop = star(Expression((form,), forward.dt), back, nu, ny)
-    return replace(loop, inputs=forward.inputs, outputs=forward.outputs)

@@ -13,7 +13,7 @@ import control as ct
 import numpy as np
 
 from robustl1.errors import OptionError, PlantError
-from robustl1.models import algebra, delays, improper, signals
+from robustl1.models import algebra, delays, improper, interconnection, signals
 from robustl1.models.algebra import Expression, expression
 from robustl1.models.form import Delay, Dynamics, Form, Parameter, State
 from robustl1.models.values import evaluated, random_values, statespace
@@ -337,7 +337,9 @@ class UncertainModel:
         if not isinstance(sign, numbers.Real) or sign not in (1, -1):
             raise OptionError(f"sign must be -1 or 1, not {sign!r}.")
         back, (outputs, inputs) = expression(other, "other"), map(range, self.shape)
-        return UncertainModel(algebra.feedback(self._expression, back, sign, inputs, outputs))
+        return UncertainModel(
+            interconnection.feedback(self._expression, back, sign, inputs, outputs)
+        )
 
     def lft(self, other: Any, nu: int = -1, ny: int = -1) -> UncertainModel:
         """Close ``u = other y`` around the last inputs and outputs, as a `StateSpace` does.
@@ -363,7 +365,7 @@ class UncertainModel:
         lower = expression(other, "other")
         nu = min(self.ninputs, lower.shape[0]) if nu == -1 else options.count("nu", nu, minimum=0)
         ny = min(self.noutputs, lower.shape[1]) if ny == -1 else options.count("ny", ny, minimum=0)
-        return UncertainModel(algebra.star(self._expression, lower, nu, ny))
+        return UncertainModel(interconnection.star(self._expression, lower, nu, ny))
 
     def update_names(self, *, inputs: Any = None, outputs: Any = None) -> None:
         """Rename the signals in place, as python-control's systems do.

@@ -17,7 +17,7 @@ from robustl1.files.objects import ModelArray
 from robustl1.matlab.lti import operands as forms
 from robustl1.matlab.lti.operands import Names, is_model, names_of, shape_of
 from robustl1.matlab.lti.ratios import table_of
-from robustl1.models import algebra, signals
+from robustl1.models import algebra, interconnection, signals
 from robustl1.models.algebra import Expression
 from robustl1.models.model import UncertainModel
 from robustl1.runtime import options
@@ -345,7 +345,7 @@ def wire(parts: Sequence[Any], feed: Array, loop: Array, gather: Array, names: N
         return gather @ G @ np.linalg.solve(np.eye(len(loop)) - loop @ G, feed[None])
 
     def on_models(*blocks: Expression) -> Expression:
-        return algebra.wired(_separate(blocks), feed, loop, gather)
+        return interconnection.wired(_separate(blocks), feed, loop, gather)
 
     return _compute(parts, names, on_models, on_responses, state_space=True)
 
